@@ -1,0 +1,77 @@
+"""Expectation propagation turbo equalization, exact or learned, in PyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchep.codes.decoder import LDPCDecoder
+    from torchep.codes.interleaver import Interleaver
+    from torchep.codes.ldpc import LDPCCode
+    from torchep.detectors.bcjr import BCJRDetector
+    from torchep.detectors.parallel import EPDetector
+    from torchep.detectors.serial import SerialEPDetector
+    from torchep.equalizers.block import BlockEqualizer
+    from torchep.equalizers.kalman import KalmanEqualizer
+    from torchep.equalizers.wiener import WienerEqualizer
+    from torchep.gaussian import Gaussian
+    from torchep.modulation.constellation import Constellation
+    from torchep.presets import build_receiver
+    from torchep.protocols import Decoder, Detector
+    from torchep.receiver import TurboReceiver
+    from torchep.storage import load_receiver, save_receiver
+    from torchep.transmitter import Transmitter
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BCJRDetector",
+    "BlockEqualizer",
+    "Constellation",
+    "Decoder",
+    "Detector",
+    "EPDetector",
+    "Gaussian",
+    "Interleaver",
+    "KalmanEqualizer",
+    "LDPCCode",
+    "LDPCDecoder",
+    "SerialEPDetector",
+    "Transmitter",
+    "TurboReceiver",
+    "WienerEqualizer",
+    "build_receiver",
+    "load_receiver",
+    "save_receiver",
+]
+
+# Names resolve on first use, so that `torchep --help` does not wait for torch.
+_MODULES = {
+    "BCJRDetector": "detectors.bcjr",
+    "BlockEqualizer": "equalizers.block",
+    "Constellation": "modulation.constellation",
+    "Decoder": "protocols",
+    "Detector": "protocols",
+    "EPDetector": "detectors.parallel",
+    "Gaussian": "gaussian",
+    "Interleaver": "codes.interleaver",
+    "KalmanEqualizer": "equalizers.kalman",
+    "LDPCCode": "codes.ldpc",
+    "LDPCDecoder": "codes.decoder",
+    "SerialEPDetector": "detectors.serial",
+    "Transmitter": "transmitter",
+    "TurboReceiver": "receiver",
+    "WienerEqualizer": "equalizers.wiener",
+    "build_receiver": "presets",
+    "load_receiver": "storage",
+    "save_receiver": "storage",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'torchep' has no attribute {name!r}")
+    return getattr(import_module(f"torchep.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
