@@ -22,10 +22,10 @@ _MARKS = (
 )
 # Without a mark, the zero bytes of the first two ASCII characters give the width and order.
 _ZERO_PATTERNS = {
-    (False, True, True, True): "utf-32-le",
-    (True, True, True, False): "utf-32-be",
-    (False, True, False, True): "utf-16-le",
-    (True, False, True, False): "utf-16-be",
+    "x000": "utf-32-le",
+    "000x": "utf-32-be",
+    "x0x0": "utf-16-le",
+    "0x0x": "utf-16-be",
 }
 
 
@@ -41,12 +41,26 @@ def file_size(path: StrPath, limit: int | None = None) -> int:
     return status.st_size
 
 
-def _encoding(path: StrPath) -> str:
+def _start(path: StrPath) -> tuple[str, str]:
+    """Return the file's encoding and its first few thousand characters."""
     with Path(path).open("rb") as stream:
         start = stream.read(4096)
     marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
-    encoding = marked or _ZERO_PATTERNS.get(tuple(byte == 0 for byte in start[:4]), "utf-8")  # type: ignore[arg-type]
-    if "\0" in start.decode(encoding, errors="replace"):
+    zeros = "".join("x" if byte else "0" for byte in start[:4])
+    encoding = marked or _ZERO_PATTERNS.get(zeros, "utf-8")
+    return encoding, start.decode(encoding, errors="replace")
+
+
+def is_text(path: StrPath) -> bool:
+    """Tell whether a file of unknown kind is text, and mostly ASCII as numbers are."""
+    text = _start(path)[1]
+    plain = sum(" " <= character <= "~" or character in "\t\r\n" for character in text)
+    return "\0" not in text and plain >= 0.8 * len(text)
+
+
+def _encoding(path: StrPath) -> str:
+    encoding, text = _start(path)
+    if "\0" in text:
         raise ValueError(f"{path}: expected text, but the file holds binary data")
     return encoding
 

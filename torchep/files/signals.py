@@ -1,0 +1,99 @@
+"""Samples, pilots, taps and constellation points from files."""
+
+from pathlib import Path
+
+import numpy as np
+
+from torchep.files.columns import combine, to_vector
+from torchep.files.containers import identify
+from torchep.files.radio import RAW_SUFFIXES, is_sigmf, read_raw, read_sigmf
+from torchep.files.table import read_table
+from torchep.files.text import StrPath, is_text
+from torchep.files.variables import (
+    Variable,
+    check_loadable,
+    choose_variable,
+    reading,
+    split_variable,
+)
+from torchep.limits import MAX_SAMPLES
+
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+_CHUNK = 2**20
+
+
+def read_signal(
+    path: StrPath, *, variable: str | None = None, sample_format: str | None = None
+) -> np.ndarray:
+    """Read a vector of finite numbers from `.npy`, `.npz`, `.mat`, SigMF, raw samples or text.
+
+    Args:
+        path: the file, or `file:name` to give `variable` along with it.
+        variable: a variable, or a column's name or number; two of them, "I,Q", are the parts
+            of a complex signal.
+        sample_format: marks the file as raw samples of this type, such as "cf32" or "ci16".
+
+    Returns:
+        A real or complex array [samples]. A recording longer than 2²⁰ samples keeps the type
+        that it was stored in, and stays a read-only memory map where the format allows.
+        Anything shorter is an ordinary array of floats.
+    """
+    file, variable = split_variable(path, variable)
+    signal = _read(file, variable, sample_format)
+    if not 0 < signal.size <= MAX_SAMPLES:
+        raise ValueError(f"{file}: expected 1 to {MAX_SAMPLES:,} values, got {signal.size:,}")
+    for first in range(0, signal.size, _CHUNK):
+        for index in first + np.flatnonzero(~np.isfinite(signal[first : first + _CHUNK]))[:1]:
+            raise ValueError(f"{file}: values must be finite, got {signal[index]} at index {index}")
+    if signal.size > _CHUNK:
+        return signal
+    single = signal.dtype.char in "fF"
+    real, paired = (np.float32, np.complex64) if single else (np.float64, np.complex128)
+    return np.array(signal, paired if np.iscomplexobj(signal) else real)
+
+
+def _read(file: Path, variable: str | None, sample_format: str | None) -> np.ndarray:
+    if sample_format is None and is_sigmf(file):
+        with reading(file, "SigMF recording"):
+            samples = read_sigmf(file)
+            channels = samples.reshape(len(samples), -1)
+            names = [f"channel{index + 1}" for index in range(channels.shape[1])]
+            return to_vector(channels, header=names, column=variable)
+    sample_format = sample_format or RAW_SUFFIXES.get(file.suffix.lower())
+    container = identify(file)
+    if container and sample_format is None:
+        with reading(file, container.kind):
+            return _from_variables(container.variables(file), variable, file)
+    if sample_format is None and (file.suffix.lower() in _TEXT_SUFFIXES or is_text(file)):
+        table = read_table(file, commas_separate=variable is not None)
+        with reading(file, "table"):
+            return to_vector(table.values, header=table.header, column=variable)
+    with reading(file, "raw file"):
+        if container:
+            raise ValueError(f"this is a {container.kind}, not raw {sample_format} samples")
+        if variable is not None:
+            raise ValueError(f"raw samples have no variables, got the name {variable!r}")
+        return read_raw(file, sample_format)
+
+
+def _from_variables(variables: list[Variable], name: str | None, file: Path) -> np.ndarray:
+    def load(wanted: str | None, column: str | None = None) -> np.ndarray:
+        chosen = choose_variable(variables, wanted, "signal", _is_signal, file)
+        if 0 in chosen.shape:
+            raise ValueError(f"{chosen} is empty")
+        values = chosen.load()
+        if not isinstance(values, np.ndarray):
+            check_loadable(chosen.shape, 16)
+            values = values.toarray()
+        return to_vector(values, column=column)
+
+    if name and len(variables) == 1 and name.replace(",", "").isdigit():
+        return load(None, column=name)
+    if name and "," in name:
+        return combine(*(load(part.strip()) for part in name.split(",", 1)))
+    return load(name)
+
+
+def _is_signal(shape: tuple[int, ...]) -> bool:
+    sides = [size for size in shape if size != 1]
+    return 0 not in sides and (len(sides) == 1 or (len(sides) == 2 and min(sides) == 2))
