@@ -1,0 +1,62 @@
+"""The options that describe a simulated link, shared by the commands that generate frames.
+
+`torchep.simulation.options.make_frames(options.as_dict())` turns them into a frame generator.
+"""
+
+from typing import Any
+
+from torchep.cli.parser import Parser, count
+
+
+def add_link_options(parser: Parser) -> None:
+    """Add the modulation, the code and the channel."""
+    add = parser.add_argument_group("The link").add_argument
+    add(
+        "--modulation",
+        type=str,
+        default="64qam",
+        help="A name such as bpsk, 4pam, 8psk or 64qam, or a file of points.",
+    )
+    add(
+        "--code",
+        type=length_or_name,
+        default=4096,
+        help="The length of a regular (3,6) LDPC code, a parity-check file, or 'none'.",
+    )
+    add("--symbols", type=count, help="Symbols in a frame without a code; 1024 if not given.")
+    add("--interleave", type=bool, default=False, help="Shuffle the coded bits before mapping.")
+    add(
+        "--channel",
+        type=_tap_or_name,
+        nargs="+",
+        default=["rayleigh"],
+        help="rayleigh, awgn, proakis-a, proakis-b, proakis-c, porat-friedlander, epr4, "
+        "a list of taps such as 1 0.5-0.2j, or a file of taps.",
+    )
+    add("--channel-length", type=count, help="Taps of a Rayleigh channel; 7 if not given.")
+    add("--profile-db", type=float, nargs="+", help="The mean power of each Rayleigh tap.")
+    add("--doppler", type=float, help="Jakes fading: the largest shift over the symbol rate.")
+    add("--normalize", type=bool, default=True, help="Scale each channel to unit energy.")
+    add("--branches", type=count, help="Receive branches, such as antennas.")
+    add("--branch-noise-db", type=float, nargs="+", help="Each branch's noise above the nominal.")
+    add("--frames-per-channel", type=count, default=1, help="Frames that share a random channel.")
+    add(
+        "--estimation-error-db",
+        type=float,
+        help="The receiver's taps are wrong by this much, relative to their energy.",
+    )
+
+
+def length_or_name(value: Any) -> int | str:
+    """The type of `--code`."""
+    if isinstance(value, str) and not value.strip().isdigit():
+        return value
+    return count(value)
+
+
+def _tap_or_name(value: Any) -> Any:
+    if isinstance(value, list):  # one branch's taps
+        return [_tap_or_name(tap) for tap in value]
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise TypeError(f"expected a name, a file or numbers, got {value!r}")
+    return value

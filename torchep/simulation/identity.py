@@ -1,0 +1,153 @@
+"""What a sweep's counts depend on, so that counts of different things are never added up."""
+
+import hashlib
+import json
+import math
+import platform
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, replace
+from importlib.metadata import version
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchep import __version__
+from torchep.channels import FixedChannel
+from torchep.channels.randomness import RandomRows
+from torchep.codes.interleaver import Interleaver
+from torchep.protocols import Code
+from torchep.receiver import TurboReceiver
+from torchep.simulation.frames import FrameGenerator
+from torchep.simulation.limit import gaussian_limit_db
+from torchep.simulation.results import Results
+from torchep.simulation.schedule import Stop
+
+_PACKAGES = ("torch", "numpy", "numba", "scipy")
+
+
+def describe_sweep(
+    generator: FrameGenerator, lineup: Mapping[str, TurboReceiver], stop: Stop
+) -> Results:
+    """Return the results of this sweep before its first frame."""
+    points = generator.constellation.points.detach().to(torch.complex128)
+    link = {
+        "seed": generator.seed,
+        "modulation": {"real": points.real.tolist(), "imag": points.imag.tolist()},
+        "code": describe_code(generator.code),
+        "symbols": generator.symbols,
+        "message_length": generator.message_length,
+        "interleave": describe_interleaver(generator.interleaver),
+        "channel": generator.channel.settings,
+        "frames_per_channel": generator.frames_per_channel,
+        "branch_noise_db": generator.branch_noise_db,
+        "estimation_error_db": generator.estimation_error_db,
+        "precision": str(generator.dtype).removeprefix("torch."),
+    }
+    versions = {"torchep": __version__, "python": platform.python_version()}
+    limits = {key: value for key, value in asdict(stop).items() if key != "frames_per_channel"}
+    return Results(
+        link=_as_stored(link),
+        receivers={label: _as_stored(_describe_receiver(each)) for label, each in lineup.items()},
+        sessions=[{**limits, "versions": versions | {name: version(name) for name in _PACKAGES}}],
+        limit_db=gaussian_limit_db(generator)
+        if isinstance(generator.channel, FixedChannel)
+        else None,
+    )
+
+
+def describe_code(code: Code | None) -> dict[str, Any] | None:
+    """Identify a code by what it does to a few messages, which works for any kind of code."""
+    if code is None:
+        return None
+    buffer = next(code.buffers(), None) if isinstance(code, torch.nn.Module) else None
+    messages = torch.from_numpy(RandomRows(("fingerprint",), 0, 64).bits(code.k))
+    words = code.encode(messages.to("cpu" if buffer is None else buffer.device))
+    return {"length": code.transmitted_length, "k": code.k, "digest": _digest([words.byte()])}
+
+
+def describe_interleaver(interleaver: Interleaver | None) -> str | None:
+    return None if interleaver is None else _digest([interleaver.order])
+
+
+def _describe_receiver(receiver: TurboReceiver) -> dict[str, Any]:
+    weights = list(receiver.parameters())
+    described = {
+        **receiver.settings,
+        "turbo_iterations": len(receiver.detectors) - 1,
+        "early_exit": receiver.early_exit,
+        "decoder": None if receiver.decoder is None else type(receiver.decoder).__name__,
+        "decoder_iterations": getattr(receiver.decoder, "max_iterations", None),
+        "weights": _digest(weights) if weights else None,
+    }
+    if not receiver.settings:
+        # Assembled by hand: its modules, their plain attributes and their buffers describe it.
+        parts = [
+            (type(module).__name__, name, value)
+            for module in receiver.modules()
+            for name, value in vars(module).items()
+            if isinstance(value, int | float | str | None) and name[0] != "_" and name != "training"
+        ]
+        described["modules"] = _digest(receiver.buffers(), repr(parts) + repr(receiver))
+    return described
+
+
+def _digest(tensors: Iterable[Tensor], text: str = "") -> str:
+    digest = hashlib.sha256(text.encode())
+    for tensor in tensors:
+        digest.update(
+            tensor.detach().cpu().to_dense().flatten().view(torch.uint8).numpy().tobytes()
+        )
+    return digest.hexdigest()[:16]
+
+
+def _as_stored(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return `settings` as they come back from strict JSON, which has no infinity."""
+    return json.loads(json.dumps(settings, default=str), parse_constant=str)
+
+
+def continue_results(stored: Results | None, asked: Results) -> Results:
+    """Return `stored` with the receivers of `asked` added, or name the setting that forbids it."""
+    if stored is None:
+        return asked
+    _check_same("", stored.link, asked.link)
+    for label, settings in asked.receivers.items():
+        _check_same(f"receiver {label!r}: ", stored.receivers.get(label, settings), settings)
+    return replace(
+        stored,
+        receivers=stored.receivers | asked.receivers,
+        sessions=stored.sessions
+        + (asked.sessions if stored.sessions[-1:] != asked.sessions else []),
+    )
+
+
+def _check_same(prefix: str, stored: dict[str, Any], asked: dict[str, Any]) -> None:
+    # The number of rounds comes first, since other settings are lists with one value a round.
+    for key in dict.fromkeys(["name", "turbo_iterations", *asked, *stored]):
+        old, new = stored.get(key), asked.get(key)
+        if _agree(old, new):
+            continue
+        if isinstance(old, dict) and isinstance(new, dict):
+            changed = [name for name in old | new if not _agree(old.get(name), new.get(name))][:1]
+            old, new = ({name: side.get(name) for name in changed} for side in (old, new))
+        raise ValueError(
+            f"cannot continue this run: {prefix}{key} is {_brief(new)}, but was {_brief(old)}; "
+            f"choose another {'label or ' if prefix else ''}folder"
+        )
+
+
+def _agree(old: Any, new: Any) -> bool:
+    """Compare plain values; another machine may round a tap or a point differently."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return old.keys() == new.keys() and all(_agree(old[key], new[key]) for key in old)
+    if isinstance(old, list) and isinstance(new, list):
+        if all(isinstance(value, float) for value in (*old, *new)):
+            tolerance = 1e-12 * max(map(abs, old), default=0)
+            return len(old) == len(new) and math.dist(old, new) <= tolerance
+        return len(old) == len(new) and all(map(_agree, old, new))
+    return bool(old == new)
+
+
+def _brief(value: Any) -> str:
+    text = json.dumps(value)
+    return text if len(text) <= 60 else text[:59] + "…"

@@ -1,0 +1,221 @@
+"""From the values of options, as a command line or a YAML file gives them, to objects."""
+
+import inspect
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from torchep.channels import CHANNEL_NAMES, Channel, FixedChannel, JakesChannel, RayleighChannel
+from torchep.checks import check_choice, check_integer
+from torchep.codes.interleaver import Interleaver
+from torchep.codes.ldpc import LDPCCode
+from torchep.files.text import StrPath
+from torchep.modulation.constellation import Constellation
+from torchep.protocols import Code
+from torchep.simulation.frames import MAX_FRAME_SYMBOLS, FrameGenerator
+
+if TYPE_CHECKING:
+    from torchep.receiver import TurboReceiver
+
+DEFAULT_TAPS = 7
+DEFAULT_UNCODED_SYMBOLS = 1024
+
+
+def make_constellation(value: StrPath) -> Constellation:
+    """Return the constellation of a name such as "64qam", or of a file of points."""
+    try:
+        return Constellation.from_name(os.fspath(value))
+    except ValueError:
+        if not _is_path(value):
+            raise
+    points = _read_numbers(value)
+    try:
+        return Constellation(points)
+    except ValueError as error:
+        raise ValueError(f"{value}: {error}") from None
+
+
+def make_code(value: int | StrPath | None) -> LDPCCode | None:
+    """Return the (3,6) code of a length, the code in a file, or None for "none" and "uncoded"."""
+    if value is None or str(value).lower() in ("none", "uncoded"):
+        return None
+    if isinstance(value, int) or str(value).isdecimal():
+        return LDPCCode.regular(int(str(value)))
+    if not _is_path(value):
+        raise ValueError(f"code must be a length, a file or 'none'; got {value!r}")
+    return LDPCCode.load(value)
+
+
+def make_channel(
+    value: StrPath | Sequence[Any],
+    *,
+    length: int | None = None,
+    profile_db: Sequence[float] | None = None,
+    doppler: float | None = None,
+    branches: int | None = None,
+    normalize: bool = True,
+) -> Channel:
+    """Return the channel of a name, a list of taps (numbers, or text as "1-2j"), or a file."""
+    items: list[Any] = [value] if isinstance(value, str | os.PathLike) else list(value)
+    word = str(items[0]) if len(items) == 1 and isinstance(items[0], str | os.PathLike) else ""
+    name = word.lower().replace("_", "-")
+    if name == "rayleigh":
+        length = DEFAULT_TAPS if length is None and profile_db is None else length
+        common: dict[str, Any] = dict(profile_db=profile_db, branches=branches, normalize=normalize)  # noqa: C408
+        if doppler is None:
+            return RayleighChannel(length, **common)
+        return JakesChannel(length, doppler=doppler, **common)
+
+    for option, given in (
+        ("channel_length", length),
+        ("profile_db", profile_db),
+        ("doppler", doppler),
+    ):
+        if given is not None:
+            raise ValueError(f"{option} goes with the rayleigh channel only, got {items!r:.60}")
+    if name in CHANNEL_NAMES:
+        return FixedChannel.from_name(name, branches=branches)
+    if not word or _parse_tap(word) is not None:
+        return FixedChannel(_parse_taps(items), branches=branches, normalize=normalize)
+    if not _is_path(word):
+        check_choice("channel, unless it is taps or a file,", word, ("rayleigh", *CHANNEL_NAMES))
+    taps = _read_numbers(word)
+    try:
+        return FixedChannel(taps, branches=branches, normalize=normalize)
+    except ValueError as error:
+        raise ValueError(f"{word}: {error}") from None
+
+
+def make_frames(
+    options: Mapping[str, Any], *, seed: int = 0, dtype: torch.dtype = torch.float32
+) -> FrameGenerator:
+    """Return the generator for the options of `torchep.cli.link`; other keys are passed over."""
+    for key in ("modulation", "channel"):
+        if options.get(key) is None:
+            raise ValueError(f"{key} must be given")
+    constellation = make_constellation(options["modulation"])
+    channel = make_channel(
+        options["channel"],
+        length=options.get("channel_length"),
+        profile_db=options.get("profile_db"),
+        doppler=options.get("doppler"),
+        branches=options.get("branches"),
+        normalize=options.get("normalize") is not False,
+    )
+    code, symbols = make_code(options.get("code")), options.get("symbols")
+    if code is None:
+        symbols = DEFAULT_UNCODED_SYMBOLS if symbols is None else symbols
+        sent = (
+            check_integer("symbols", symbols, 1, MAX_FRAME_SYMBOLS) * constellation.bits_per_symbol
+        )
+    else:
+        sent = code.transmitted_length
+    return FrameGenerator(
+        code,
+        constellation,
+        channel,
+        symbols=symbols,
+        interleaver=Interleaver(sent) if options.get("interleave") else None,
+        frames_per_channel=options.get("frames_per_channel", 1),
+        branch_noise_db=options.get("branch_noise_db"),
+        estimation_error_db=options.get("estimation_error_db"),
+        seed=seed,
+        dtype=dtype,
+    )
+
+
+def link_options(frames: FrameGenerator) -> dict[str, Any]:
+    """Return the options that fit a receiver to the frames of this generator."""
+    return {
+        "interleaver": frames.interleaver,
+        "branches": frames.channel.branches is not None,
+        "time_varying": frames.channel.time_varying,
+    }
+
+
+def make_receiver(
+    value: StrPath,
+    code: Code | None,
+    constellation: Constellation,
+    *,
+    defaults: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> "TurboReceiver":
+    """Return the receiver of a name, a shipped name, a `receiver.pt` or a training run's folder.
+
+    Args:
+        options: those of `build_receiver` or, for a trained receiver, of `load_receiver`.
+        defaults: options that hold where `options` is silent and the receiver takes them.
+    """
+    from torchep.presets import RECEIVER_NAMES, build_receiver
+
+    text = os.fspath(value)
+    if text.lower() in RECEIVER_NAMES:
+        chosen = _accepted(build_receiver, text, defaults or {}, options)
+        return build_receiver(text.lower(), code, constellation, **chosen)
+
+    from torchep.storage import load_receiver, shipped_receivers
+
+    shipped = list(shipped_receivers())
+    if text.lower() in shipped:
+        text = text.lower()
+    elif not _is_path(text):
+        check_choice("receiver, unless it is a file,", text, [*RECEIVER_NAMES, *shipped])
+    elif Path(text).is_dir():
+        text = str(Path(text, "receiver.pt"))
+    receiver = load_receiver(
+        text, code=code, **_accepted(load_receiver, text, defaults or {}, options)
+    )
+    check_same_points(text, receiver.constellation, constellation)
+    return receiver
+
+
+def check_same_points(name: str, own: Constellation, sent: Constellation) -> None:
+    """Refuse a receiver that was made for another constellation than the one that is sent."""
+    ours, theirs = (each.points.detach().cpu().to(torch.complex128) for each in (own, sent))
+    if ours.shape != theirs.shape or (ours - theirs).abs().max() > 1e-5 * theirs.abs().max():
+        raise ValueError(
+            f"{name} was made for another constellation, of {len(ours)} points, "
+            f"than the modulation given, of {len(theirs)}"
+        )
+
+
+def _accepted(
+    function: Any, name: str, defaults: Mapping[str, Any], options: Mapping[str, Any]
+) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters.values()
+    known = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+    for key in options:
+        check_choice(f"an option of {name}", key, known)
+    return {**{key: defaults[key] for key in known if key in defaults}, **options}
+
+
+def _is_path(value: StrPath) -> bool:
+    """Tell a file, present or missing, from a misspelt name."""
+    text = os.fspath(value)
+    return bool(re.search(r"[/\\]|\.[a-zA-Z]", text)) or (bool(text) and Path(text).exists())
+
+
+def _read_numbers(path: StrPath) -> Any:
+    from torchep.files.signals import read_signal
+
+    return read_signal(path)
+
+
+def _parse_tap(text: str) -> complex | None:
+    try:
+        return complex(re.sub(r"\s*([-+])\s*", r"\1", re.sub(r"[iI]\s*$", "j", text)))
+    except ValueError:
+        return None
+
+
+def _parse_taps(item: Any) -> Any:
+    if isinstance(item, list | tuple):
+        return [_parse_taps(each) for each in item]
+    if isinstance(item, str) and (item := _parse_tap(text := item)) is None:
+        raise ValueError(f"channel taps must be numbers such as 0.5 or 1-2j, got {text!r}")
+    return item
