@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from pathlib import PurePath
-from typing import Any, ClassVar
+from typing import Any
 
 import yaml
 from jsonargparse import Namespace
@@ -26,7 +26,7 @@ _KEPT = ("bool", "null", "merge")
 
 
 class _Loader(yaml.SafeLoader):
-    yaml_implicit_resolvers: ClassVar = {
+    yaml_implicit_resolvers = {  # noqa: RUF012
         letter: [(tag, pattern) for tag, pattern in resolvers if tag.endswith(_KEPT)]
         for letter, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }

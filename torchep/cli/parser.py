@@ -58,7 +58,7 @@ class Parser(ArgumentParser):
         options.pop("config", None)
         return options
 
-    def parse_path(self, path: Any, *_: Any, **kwargs: Any) -> Namespace:  # type: ignore[override]
+    def parse_path(self, path: Any, *_: Any, **kwargs: Any) -> Namespace:
         """Read a configuration file, in which a single value may stand for a list of one."""
         values = read_config(path)
         actions = {action.dest: action for action in self._actions}

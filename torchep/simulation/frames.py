@@ -19,7 +19,7 @@ from torchep.transmitter import Transmitter
 MAX_FRAME_SYMBOLS = 2**24
 MAX_DECIBELS = 200
 
-_PRECISIONS = {
+_PRECISIONS: dict[torch.dtype, tuple[Any, Any]] = {
     torch.float32: (np.float32, np.complex64),
     torch.float64: (np.float64, np.complex128),
 }

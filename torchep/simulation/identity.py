@@ -49,7 +49,7 @@ def describe_sweep(
     return Results(
         link=_as_stored(link),
         receivers={label: _as_stored(_describe_receiver(each)) for label, each in lineup.items()},
-        sessions=[{**limits, "versions": versions | {name: version(name) for name in _PACKAGES}}],
+        launches=[{**limits, "versions": versions | {name: version(name) for name in _PACKAGES}}],
         limit_db=gaussian_limit_db(generator)
         if isinstance(generator.channel, FixedChannel)
         else None,
@@ -116,8 +116,8 @@ def continue_results(stored: Results | None, asked: Results) -> Results:
     return replace(
         stored,
         receivers=stored.receivers | asked.receivers,
-        sessions=stored.sessions
-        + (asked.sessions if stored.sessions[-1:] != asked.sessions else []),
+        launches=stored.launches
+        + (asked.launches if stored.launches[-1:] != asked.launches else []),
     )
 
 

@@ -44,13 +44,13 @@ class Results:
     Attributes:
         link: the settings that fix the frames.
         receivers: each receiver's settings, by its label.
-        sessions: the stopping rule and the package versions of each start that differed.
+        launches: the stopping rule and the package versions of each start that differed.
         limit_db: the Gaussian-input limit, on a fixed channel.
     """
 
     link: dict[str, Any]
     receivers: dict[str, dict[str, Any]] = field(default_factory=dict)
-    sessions: list[dict[str, Any]] = field(default_factory=list)
+    launches: list[dict[str, Any]] = field(default_factory=list)
     limit_db: float | None = None
     tallies: dict[Key, Tally] = field(default_factory=dict, repr=False)
 
@@ -99,7 +99,7 @@ def save_results(results: Results, path: StrPath) -> None:
         "version": FORMAT_VERSION,
         "link": results.link,
         "receivers": results.receivers,
-        "sessions": results.sessions,
+        "launches": results.launches,
         "limit_db": results.limit_db,
     }
     lines = [f"{json.dumps(key)}: {json.dumps(value)}," for key, value in header.items()]
@@ -137,7 +137,7 @@ def _decode(stored: dict[str, Any]) -> Results:
     results = Results(
         link=link,
         receivers={label: dict(each) for label, each in stored["receivers"].items()},
-        sessions=[dict(each) for each in stored["sessions"]],
+        launches=[dict(each) for each in stored["launches"]],
         limit_db=None if limit is None else check_number("limit_db", limit),
     )
     length = check_integer("message_length", link["message_length"], 1, 2**62)

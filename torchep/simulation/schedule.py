@@ -76,11 +76,11 @@ class Stop:
 
 
 class Batch(NamedTuple):
-    """Frames `first` … `first + count − 1` at one Eb/N0, and the receivers that need them."""
+    """Frames `first` … `first + size − 1` at one Eb/N0, and the receivers that need them."""
 
     ebn0_db: float
     first: int
-    count: int
+    size: int
     labels: tuple[str, ...]
 
 

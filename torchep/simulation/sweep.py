@@ -74,7 +74,8 @@ def run_sweep(
         def start() -> Results | None:
             if team.rank:
                 return None
-            results = continue_results(folder and stack.enter_context(hold_folder(folder)), asked)
+            stored = stack.enter_context(hold_folder(folder)) if folder else None
+            results = continue_results(stored, asked)
             if folder:
                 write_folder(results, folder)
             if on_start:
@@ -130,7 +131,7 @@ class _Worker:
 
     def run(self, batch: Batch) -> dict[str, Outcome]:
         with torch.no_grad():
-            sent = self.generator.draw(batch.count, batch.ebn0_db, first=batch.first)
+            sent = self.generator.draw(batch.size, batch.ebn0_db, first=batch.first)
             moved = sent.to(self.device)
             return {label: self._measure(label, moved, sent.bits.numpy()) for label in batch.labels}
 
