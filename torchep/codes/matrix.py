@@ -24,14 +24,16 @@ def as_parity_check(matrix: Any) -> sparse.csr_array:
         )
     if matrix.dtype.kind not in "biuf":
         raise ValueError(f"parity_check must hold real numbers, got dtype {matrix.dtype}")
-    ones = matrix.count_nonzero() if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    if sparse.issparse(matrix):
+        entries = sparse.coo_array(matrix, copy=True)
+        entries.data = entries.data.astype(np.float64)  # Repeated entries must add up.
+        entries.sum_duplicates()
+        entries.eliminate_zeros()
+    ones = entries.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
     if not 0 < ones <= MAX_CODE_EDGES:
         raise ValueError(f"parity_check must have 1 to {MAX_CODE_EDGES:,} ones, got {ones:,}")
 
     if sparse.issparse(matrix):
-        entries = sparse.coo_array(matrix.astype(np.float64))
-        entries.sum_duplicates()
-        entries.eliminate_zeros()
         rows, columns, values = entries.row, entries.col, entries.data
     else:
         rows, columns = np.nonzero(matrix)

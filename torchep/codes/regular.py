@@ -12,7 +12,7 @@ from torchep.codes.encoder import find_message_positions
 from torchep.limits import MAX_CODE_EDGES, MAX_CODE_LENGTH
 
 _ATTEMPTS = 50
-_FRUITLESS_SWAPS = 100_000
+_FRUITLESS_SWAPS = 20_000
 
 
 def regular_matrix(n: int, variable_degree: int, check_degree: int, seed: int) -> csr_array:

@@ -86,7 +86,7 @@ def _guess(table: np.ndarray, names: list[str]) -> list[int]:
     elif named_axis and names[0] != "x":
         raise ValueError(f"the column {names[0]!r} does not rise evenly, as an axis must; {advice}")
     # Two named columns are a pair only if their names say so: CH1 and CH2 may be anything.
-    unnamed = not names or names == ["x", "y"]
+    unnamed = not names or names in (["x", "y"], ["", "0", "1"])
     if len(columns) == 1 and not (names and _POLAR.fullmatch(names[-1])):
         return columns
     if len(columns) == 2 and unnamed and not np.iscomplexobj(table):

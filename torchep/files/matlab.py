@@ -11,6 +11,7 @@ from scipy.io import loadmat, whosmat
 from torchep.files.variables import Variable, check_loadable, from_compressed_columns
 
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical")
+_BEST_COMPRESSION = 1100  # Deflate cannot reach this ratio.
 
 
 def hdf5_variables(path: Path) -> list[Variable]:
@@ -59,8 +60,8 @@ def _values(dataset: Any) -> np.ndarray:
         raise ValueError(f"{dataset.name} keeps its values in other files, which are not read")
     check_loadable(dataset.shape, dataset.dtype.itemsize)
     # HDF5 fills what was never written with zeros, so a small file can claim any shape.
-    if dataset.size and dataset.id.get_storage_size() == 0:
-        raise ValueError(f"{dataset.name} claims shape {dataset.shape[::-1]}, but holds no values")
+    if dataset.nbytes > _BEST_COMPRESSION * dataset.id.get_storage_size():
+        raise ValueError(f"{dataset.name} claims shape {dataset.shape[::-1]}, but holds less")
     values = np.asarray(dataset[()])
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
 

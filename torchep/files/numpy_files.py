@@ -44,9 +44,12 @@ def npz_variables(path: Path) -> list[Variable]:
 
 
 def _header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype]:
-    version = npy.read_magic(stream)
-    read = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
-    shape, _, dtype = read(stream)
+    try:
+        version = npy.read_magic(stream)
+        read = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
+        shape, _, dtype = read(stream)
+    except ValueError:
+        raise ValueError("the header of an array is truncated or damaged") from None
     claimed, held = math.prod(shape) * dtype.itemsize, size - stream.tell()
     if not dtype.hasobject and (min(shape, default=0) < 0 or claimed > held):
         raise ValueError(

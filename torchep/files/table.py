@@ -21,10 +21,12 @@ _SPACED_SIGN = re.compile(r"(?<=[0-9.]) +([+-]) +(?=-?[0-9.,eE+-]*[ijIJ])")
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a|#\w+/?0?[!?]|null|none")
 _PROVES_DECIMAL_COMMA = re.compile(r"-0,.*|.*,0[0-9].*|.*,[0-9]+e[+-]?[0-9]+")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_WORD = re.compile(r'[^\s,;|"]+')
+_PANDAS_HEADER = re.compile(r"([,;\t])0(\1[1])?")
 _COMMENT_MARKS = ("#", "%", "//")
-_CLEANING = str.maketrans(
-    {"−": "-", "–": "-", "\xa0": " ", "\ufeff": None, "\u200b": None, "\x1a": None, "\0": "\ufffd"}
-)
+_DATE_OR_TIME = re.compile(r"[0-9]+([-/.:])[0-9]+\1[0-9]+.*|[0-9]+:[0-9]+")
+_CLEANING = {"−": "-", "–": "-", "\xa0": " ", **dict.fromkeys("[]\ufeff\u200b\x1a", "")}
+_UNCLEAN = re.compile(f"[{re.escape(''.join(_CLEANING))}]")
 _SAMPLE_LINES = 2000
 
 Lines = list[tuple[int, str]]
@@ -59,6 +61,7 @@ class _Dialect(NamedTuple):
         if _REAL.fullmatch(cell):
             return float(cell)
         cell = _SPACED_SIGN.sub(r"\1", cell.strip("()")).replace("+-", "-").replace("i", "j")
+        cell = cell.replace("*j", "j")
         return complex(cell) if _COMPLEX.fullmatch(cell) and cell != "j" else None
 
 
@@ -74,6 +77,8 @@ def read_table(path: StrPath, *, commas_separate: bool = False) -> Table:
         if first is None:
             where = f"; line {sample[-1][0]} is {sample[-1][1][:40]!r}" if sample else ""
             raise ValueError(f"{path}: found no line that holds only numbers{where}")
+        if _PANDAS_HEADER.fullmatch(sample[first][1]) and sample[first + 1 :]:
+            first += sample[first + 1][1].startswith("0")
         above, below = sample[:first], sample[first:]
         dialect = _dialect(path, above, below, commas_separate)
         cells = dialect.cells(below[0][1])
@@ -84,9 +89,8 @@ def read_table(path: StrPath, *, commas_separate: bool = False) -> Table:
 
 def _content(stream: Iterable[str]) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(stream, 1):
-        if not (line.isascii() and line[:-1].isprintable()):
-            line = line.translate(_CLEANING)
-        if line.strip(' \t\n,;"'):
+        line = _UNCLEAN.sub(lambda found: _CLEANING[found[0]], line)
+        if _WORD.search(line):
             yield number, line.rstrip()
 
 
@@ -96,12 +100,13 @@ def _is_comment(line: str) -> bool:
 
 def _starts_as_number(text: str) -> bool:
     word = re.split(r"[\s,;]", text.strip().lower(), maxsplit=1)[0]
-    return bool(re.match(r"\(?[+-]?\.?[0-9]", word) or _MISSING.fullmatch(word))
+    numeric = re.match(r"\(?[+-]?\.?[0-9]", word) and not _DATE_OR_TIME.fullmatch(word)
+    return bool(numeric or _MISSING.fullmatch(word))
 
 
 def _is_data(line: str) -> bool:
-    words = re.split(r'[\s,;|"]+', _SPACED_SIGN.sub(r"\1", line))
-    return all(_Dialect(None, False).number(word) is not None for word in words if word)
+    words = _WORD.findall(_SPACED_SIGN.sub(r"\1", line))
+    return all(_Dialect(None, False).number(word) is not None for word in words)
 
 
 def _dialect(path: StrPath, above: Lines, below: Lines, commas_separate: bool) -> _Dialect:
