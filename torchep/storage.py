@@ -1,0 +1,264 @@
+"""Receivers in files, and the trained ones that come with the package.
+
+A file is a dictionary that `torch.load(path, weights_only=True)` reads:
+
+    format, version   "torchep-receiver", 1
+    settings          the options of `build_receiver` that define the receiver
+    weights           its state dict
+    learned_values    the values that those weights stand for; for reading only
+    constellation     the points, float64 [M, 2], or [M, 1] if they are real
+    code              None, a parity-check matrix with its puncturing, or another code's name
+    interleaver       None, or its length and seed
+    versions          of the packages that wrote the file
+    metadata          whatever the writer added
+"""
+
+import inspect
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from types import EllipsisType
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchep import __version__
+from torchep.checks import check_choice, check_integer
+from torchep.codes.interleaver import Interleaver
+from torchep.codes.ldpc import LDPCCode
+from torchep.files.archives import check_format, read_archive, write_archive
+from torchep.files.text import StrPath
+from torchep.limits import MAX_CODE_EDGES, MAX_CODE_LENGTH, MAX_DECODER_ITERATIONS
+from torchep.modulation.constellation import Constellation
+from torchep.presets import RECEIVER_NAMES, build_receiver
+from torchep.protocols import Code
+from torchep.receiver import TurboReceiver
+from torchep.tunable import Tunable
+
+FORMAT = "torchep-receiver"
+FORMAT_VERSION = 1
+RECEIVER_FILE = "receiver.pt"
+
+_KIND = "a torchep receiver"
+_SHIPPED = Path(__file__).with_name("weights")
+_DAMAGE = (KeyError, TypeError, AttributeError, IndexError, OverflowError, RuntimeError)
+
+
+def shipped_receivers() -> tuple[str, ...]:
+    """The names of the trained receivers that come with the package."""
+    return tuple(sorted(path.stem for path in _SHIPPED.glob("[!.]*.pt")))
+
+
+def save_receiver(
+    receiver: TurboReceiver,
+    path: StrPath,
+    *,
+    metadata: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a receiver that `build_receiver` or `load_receiver` made, atomically.
+
+    Args:
+        metadata: anything that JSON can hold, kept under the file's key "metadata".
+        overwrite: replace an existing file; otherwise that is an error.
+    """
+    if not isinstance(receiver, TurboReceiver) or not receiver.settings:
+        raise ValueError(
+            "receiver must come from build_receiver or load_receiver; "
+            "keep the state_dict of one that was assembled by hand"
+        )
+    if not overwrite and Path(path).is_file():
+        raise FileExistsError(f"{path}: the file exists; pass overwrite=True to replace it")
+    try:
+        metadata = json.loads(json.dumps(dict(metadata or {})))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"metadata must hold only what JSON can: {error}") from None
+    weights = stored_weights(receiver)
+    _check_rebuilds(receiver, weights)
+    assert receiver.constellation is not None
+    points = receiver.constellation.points.detach().cpu()
+    pairs = torch.view_as_real(points) if points.is_complex() else points[:, None]
+    contents = {
+        "format": FORMAT,
+        "version": FORMAT_VERSION,
+        "settings": receiver.settings,
+        "weights": weights,
+        "learned_values": receiver.learned_values(),
+        "constellation": pairs.to(torch.float64, copy=True),
+        "code": _store_code(receiver),
+        "interleaver": _store_interleaver(receiver.interleaver),
+        "versions": {"torchep": __version__, "torch": str(torch.__version__)},
+        "metadata": metadata,
+    }
+    write_archive(contents, path)
+
+
+def load_receiver(
+    path_or_shipped_name: StrPath,
+    *,
+    code: Code | None = None,
+    decoder_iterations: int = 100,
+    early_exit: bool = True,
+    backend: str = "auto",
+    branches: bool = False,
+    time_varying: bool = False,
+    interleaver: Interleaver | EllipsisType | None = ...,
+) -> TurboReceiver:
+    """Return a stored receiver, frozen so that it runs on the kernels.
+
+    Call its `requires_grad_()` to train it further. The options that are not described here are
+    those of `build_receiver`; no file fixes them.
+
+    Args:
+        path_or_shipped_name: a file, a training run's folder, or one of `shipped_receivers()`.
+        code: by default the one that the receiver was made for, which is its `.code`. A receiver
+            that was made without a code has one round, with or without one.
+        interleaver: the transmitter's, or None. By default the stored one, with the same seed at
+            the length of `code`.
+    """
+    path = _locate(path_or_shipped_name)
+    check_integer("decoder_iterations", decoder_iterations, 1, MAX_DECODER_ITERATIONS)
+    stored = read_archive(path, _KIND)
+    if "pytorch-lightning_version" in stored:
+        raise ValueError(f"{path}: a training checkpoint; load the run's {RECEIVER_FILE} instead")
+    check_format(path, stored, _KIND, FORMAT, FORMAT_VERSION)
+    try:
+        code = _restore_code(stored["code"]) if code is None else code
+        if interleaver is ...:
+            interleaver = _restore_interleaver(stored["interleaver"], code)
+        receiver = _build(
+            stored["settings"],
+            code,
+            _restore_constellation(stored["constellation"]),
+            decoder_iterations=decoder_iterations,
+            early_exit=early_exit,
+            backend=backend,
+            branches=branches,
+            time_varying=time_varying,
+            interleaver=interleaver,
+        )
+        weights = dict(stored["weights"])
+        if stored["code"] is None:  # A decoder brings values of its own, which nothing trained.
+            weights = receiver.llr_clip.state_dict(prefix="llr_clip.") | weights
+        _set_weights(receiver, weights)
+    except ValueError as error:
+        raise ValueError(f"{path_or_shipped_name}: {error}") from None
+    except _DAMAGE as error:
+        reason = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path}: the file is damaged ({reason})") from None
+    return receiver.requires_grad_(False).eval()
+
+
+def stored_weights(receiver: TurboReceiver) -> dict[str, Tensor]:
+    """The state dict on the CPU, less learned points, which are stored as the constellation."""
+    return {
+        key: value.detach().to("cpu", copy=True)
+        for key, value in receiver.state_dict().items()
+        if "constellation" not in key.split(".")
+    }
+
+
+def _locate(name: StrPath) -> Path:
+    text, shipped = os.fspath(name), shipped_receivers()
+    if isinstance(name, str) and text.lower() in shipped:
+        return _SHIPPED / f"{text.lower()}.pt"
+    path = Path(text).expanduser()
+    if isinstance(name, str) and not (text and path.exists()) and text == path.stem:
+        if text.lower() in RECEIVER_NAMES:
+            raise ValueError(f"{text!r} is not trained: build_receiver makes it")
+        check_choice("a receiver that is not a file", text, shipped)
+    return path / RECEIVER_FILE if path.is_dir() else path
+
+
+def _build(
+    settings: dict[str, Any], code: Code | None, constellation: Constellation, **options: Any
+) -> TurboReceiver:
+    known = inspect.signature(build_receiver).parameters
+    for key in settings:
+        if key not in known:
+            raise ValueError(f"this torchep has no setting {key!r:.40}; upgrade torchep")
+    return build_receiver(code=code, constellation=constellation, **settings, **options)
+
+
+def _set_weights(receiver: TurboReceiver, weights: dict[str, Tensor]) -> None:
+    own = stored_weights(receiver)
+    for key in sorted(own.keys() ^ weights.keys()):
+        raise ValueError(f"the weights do not fit the settings: only one has {key!r:.80}")
+    for key, value in weights.items():
+        if value.shape != own[key].shape:
+            raise ValueError(
+                f"the weight {key} must have shape {list(own[key].shape)}, got {list(value.shape)}"
+            )
+        if not value.isfinite().all():
+            raise ValueError(f"the weight {key} must be finite")
+    receiver.load_state_dict(weights, strict=False)
+
+
+def _check_rebuilds(receiver: TurboReceiver, weights: dict[str, Tensor]) -> None:
+    """Refuse a receiver that was changed after it was built, since it would load as another."""
+    assert receiver.constellation is not None
+    decoder = None if receiver.decoder is None else receiver.decoder.__call__
+    twin = _build(receiver.settings, None, receiver.constellation, decoder=decoder)
+    try:
+        _set_weights(twin, weights)
+    except ValueError as error:
+        raise ValueError(f"receiver cannot be saved: {error}") from None
+
+    def outline(each: TurboReceiver) -> list[Any]:
+        values = [part for part in each.modules() if isinstance(part, Tunable)]
+        kinds = [type(part) for part in each.detectors.modules()]
+        return [*kinds, *(value.initial.float().item() for value in values)]
+
+    if outline(twin) != outline(receiver):
+        raise ValueError("receiver cannot be saved: its parts were replaced after it was built")
+
+
+def _store_code(receiver: TurboReceiver) -> dict[str, Any] | None:
+    code = receiver.code
+    if code is None and receiver.decoder is None:
+        return None
+    if type(code) is not LDPCCode:
+        return {"kind": "other", "name": type(code or receiver.decoder).__name__}
+    matrix = code.parity_check
+    punctured = np.setdiff1d(np.arange(code.n), code.transmitted_positions.cpu().numpy())
+    arrays = {"row_starts": matrix.indptr, "columns": matrix.indices, "punctured": punctured}
+    tensors = {key: torch.tensor(array, dtype=torch.int32) for key, array in arrays.items()}
+    return {"kind": "ldpc", "n": code.n, "k": code.k, **tensors}
+
+
+def _restore_code(stored: dict[str, Any] | None) -> LDPCCode | None:
+    if stored is None:
+        return None
+    if stored["kind"] != "ldpc":
+        raise ValueError(f"code must be given, since no file holds a {stored['name']:.40}")
+    starts, columns, punctured = (stored[key] for key in ("row_starts", "columns", "punctured"))
+    longest = max(starts.numel(), columns.numel(), punctured.numel())
+    check_integer("the size of the code", longest, 1, MAX_CODE_EDGES)
+    shape = len(starts) - 1, check_integer("n", stored["n"], 1, MAX_CODE_LENGTH)
+    ones = np.ones(len(columns), np.uint8)
+    matrix = sparse.csr_array((ones, columns.numpy(), starts.numpy()), shape=shape)
+    matrix.check_format(full_check=True)
+    return LDPCCode(matrix, punctured=punctured)
+
+
+def _store_interleaver(interleaver: Interleaver | None) -> dict[str, int] | None:
+    if interleaver is None:
+        return None
+    seeded = Interleaver(interleaver.length, seed=interleaver.seed)
+    if not torch.equal(seeded.order, interleaver.order.cpu()):
+        raise ValueError("receiver cannot be saved: its interleaver does not follow from its seed")
+    return {"length": interleaver.length, "seed": interleaver.seed}
+
+
+def _restore_interleaver(stored: dict[str, int] | None, code: Code | None) -> Interleaver | None:
+    if stored is None:
+        return None
+    return Interleaver(getattr(code, "transmitted_length", stored["length"]), seed=stored["seed"])
+
+
+def _restore_constellation(pairs: Tensor) -> Constellation:
+    return Constellation(torch.view_as_complex(pairs) if pairs.shape[1] == 2 else pairs[:, 0])
