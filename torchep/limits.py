@@ -17,3 +17,6 @@ MAX_TEXT_BYTES = 2**27  # a configuration or a code
 MAX_TABLE_BYTES = 2**31  # a signal written as text
 MAX_LOADED_BYTES = 2**32  # an array that cannot be memory-mapped
 MAX_SAMPLES = 2**36
+
+MAX_SAMPLES_PER_SYMBOL = 32
+MAX_WHITENING_ORDER = 64

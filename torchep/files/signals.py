@@ -1,6 +1,9 @@
 """Samples, pilots, taps and constellation points from files."""
 
+import math
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +24,9 @@ from torchep.limits import MAX_SAMPLES
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _CHUNK = 2**20
 
+_Flatten = Callable[..., np.ndarray]  # as `to_vector`
+_Suits = Callable[[tuple[int, ...]], bool]
+
 
 def read_signal(
     path: StrPath, *, variable: str | None = None, sample_format: str | None = None
@@ -39,12 +45,10 @@ def read_signal(
         Anything shorter is an ordinary array of floats.
     """
     file, variable = split_variable(path, variable)
-    signal = _read(file, variable, sample_format)
+    signal = _read(file, variable, sample_format, to_vector, _is_signal)
     if not 0 < signal.size <= MAX_SAMPLES:
         raise ValueError(f"{file}: expected 1 to {MAX_SAMPLES:,} values, got {signal.size:,}")
-    for first in range(0, signal.size, _CHUNK):
-        for index in first + np.flatnonzero(~np.isfinite(signal[first : first + _CHUNK]))[:1]:
-            raise ValueError(f"{file}: values must be finite, got {signal[index]} at index {index}")
+    check_finite(f"{file}: values", signal)
     if signal.size > _CHUNK:
         return signal
     single = signal.dtype.char in "fF"
@@ -52,22 +56,48 @@ def read_signal(
     return np.array(signal, paired if np.iscomplexobj(signal) else real)
 
 
-def _read(file: Path, variable: str | None, sample_format: str | None) -> np.ndarray:
+def read_bits(path: StrPath, length: int) -> np.ndarray:
+    """Read messages as uint8 [frames, `length`], from a vector or a matrix either way round."""
+
+    def in_order(table: np.ndarray, **choice: Any) -> np.ndarray:
+        if table.ndim == 2 and length in table.shape:
+            return (table if table.shape[1] == length else table.T).ravel()
+        return to_vector(table, **choice)
+
+    file, variable = split_variable(path)
+    bits = _read(file, variable, None, in_order, lambda shape: math.prod(shape) >= length)
+    if bits.size == 0 or bits.size % length:
+        raise ValueError(f"{file}: expected whole messages of {length:,} bits, got {bits.size:,}")
+    for index in np.flatnonzero((bits != 0) & (bits != 1))[:1]:
+        raise ValueError(f"{file}: bits must be 0 or 1, got {bits[index]} at index {index}")
+    return (bits == 1).view(np.uint8).reshape(-1, length)
+
+
+def check_finite(name: str, signal: np.ndarray) -> None:
+    """Raise for the first value that is not finite, without an array of the signal's size."""
+    for first in range(0, signal.size, _CHUNK):
+        for index in first + np.flatnonzero(~np.isfinite(signal[first : first + _CHUNK]))[:1]:
+            raise ValueError(f"{name} must be finite, got {signal[index]} at index {index}")
+
+
+def _read(
+    file: Path, variable: str | None, sample_format: str | None, flatten: _Flatten, suits: _Suits
+) -> np.ndarray:
     if sample_format is None and is_sigmf(file):
         with reading(file, "SigMF recording"):
             samples = read_sigmf(file)
             channels = samples.reshape(len(samples), -1)
             names = [f"channel{index + 1}" for index in range(channels.shape[1])]
-            return to_vector(channels, header=names, column=variable)
+            return flatten(channels, header=names, column=variable)
     sample_format = sample_format or RAW_SUFFIXES.get(file.suffix.lower())
     container = identify(file)
     if container and sample_format is None:
         with reading(file, container.kind):
-            return _from_variables(container.variables(file), variable, file)
+            return _from_variables(container.variables(file), variable, file, flatten, suits)
     if sample_format is None and (file.suffix.lower() in _TEXT_SUFFIXES or is_text(file)):
         table = read_table(file, commas_separate=variable is not None)
         with reading(file, "table"):
-            return to_vector(table.values, header=table.header, column=variable)
+            return flatten(table.values, header=table.header, column=variable)
     with reading(file, "raw file"):
         if container:
             raise ValueError(f"this is a {container.kind}, not raw {sample_format} samples")
@@ -76,16 +106,18 @@ def _read(file: Path, variable: str | None, sample_format: str | None) -> np.nda
         return read_raw(file, sample_format)
 
 
-def _from_variables(variables: list[Variable], name: str | None, file: Path) -> np.ndarray:
+def _from_variables(
+    variables: list[Variable], name: str | None, file: Path, flatten: _Flatten, suits: _Suits
+) -> np.ndarray:
     def load(wanted: str | None, column: str | None = None) -> np.ndarray:
-        chosen = choose_variable(variables, wanted, "signal", _is_signal, file)
+        chosen = choose_variable(variables, wanted, "signal", suits, file)
         if 0 in chosen.shape:
             raise ValueError(f"{chosen} is empty")
         values = chosen.load()
         if not isinstance(values, np.ndarray):
             check_loadable(chosen.shape, 16)
             values = values.toarray()
-        return to_vector(values, column=column)
+        return flatten(values, column=column)
 
     if name and len(variables) == 1 and name.replace(",", "").isdigit():
         return load(None, column=name)

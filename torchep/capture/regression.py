@@ -1,0 +1,114 @@
+"""Least squares of each row of samples on nearby symbols and on the rows before it.
+
+Regressing on earlier rows whitens the noise (an ARX model). All candidate models are cut from one
+Gram matrix, and the corrected Akaike criterion chooses among them, since it estimates how well a
+model will predict the samples that follow the pilots.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+# White noise this far below the signal is assumed, so that exact or repeated samples stay solvable.
+_FLOOR = 1e-9
+
+
+class Orders(NamedTuple):
+    """Row n depends on the symbols x[n − lag] for `lags`, and on `whitening` earlier rows."""
+
+    lags: range
+    whitening: int
+
+
+class Fit(NamedTuple):
+    """row[n] = constant + Σₚ row[n − 1 − p] @ feedback[p] + Σₗ x[n − lags[l]] taps[l] + error."""
+
+    constant: np.ndarray  # [R]
+    feedback: np.ndarray  # [whitening, R, R]
+    taps: np.ndarray  # [L, R]
+    whitener: np.ndarray  # [R, R]: error @ whitener is white with unit variance, on new samples too
+
+
+class Regression:
+    """Every model up to `largest`, on the rows for which all of its terms are known.
+
+    `rows` [N, R] has unit power, and its row n is row `first` + n of the recording.
+    """
+
+    def __init__(self, rows: np.ndarray, first: int, symbols: np.ndarray, largest: Orders) -> None:
+        lags, order = largest
+        start = max(first + order, lags.stop - 1)
+        self.times = np.arange(start, min(first + len(rows), len(symbols) + lags.start))
+        self.count, self.width, self.largest = len(self.times), rows.shape[1], largest
+        self.rows = rows[self.times - first]
+        self.symbols = symbols[self.times[:, None] - np.array(lags)]
+        past = rows[self.times[:, None] - first - np.arange(1, order + 1)]
+        columns = [np.ones((self.count, 1)), past.reshape(self.count, order * self.width)]
+        self._terms = np.hstack([*columns, self.symbols, self.rows])
+        self._gram = self._terms.conj().T @ self._terms
+        self._gram += _FLOOR * self.count * np.eye(len(self._gram))
+        self._is_complex = np.iscomplexobj(self._gram)
+
+    def _columns(self, lags: range, whitening: int) -> np.ndarray:
+        symbols = 1 + self.largest.whitening * self.width + np.array(lags, int)
+        return np.concatenate(
+            [
+                np.arange(1 + whitening * self.width),
+                symbols - self.largest.lags.start,
+                np.arange(-self.width, 0),
+            ]
+        )
+
+    def _factor(self, lags: range, whitening: int) -> np.ndarray:
+        columns = self._columns(lags, whitening)
+        return np.linalg.cholesky(self._gram[np.ix_(columns, columns)]).conj().T
+
+    def costs(self, lags: range, whitening: int) -> np.ndarray:
+        """The criterion, in nats, for the models with the first 0, 1, … of `lags`."""
+        # The last columns of the factor hold what each term explains of the rows.
+        parts = self._factor(lags, whitening)[1 + whitening * self.width :, -self.width :]
+        left = np.cumsum((parts.conj()[:, :, None] * parts[:, None, :])[::-1], 0)[::-1]
+        terms = 1 + whitening * self.width + np.arange(len(lags) + 1)
+        spare = np.maximum(self.count - terms - self.width - (not self._is_complex), 1e-9)
+        optimism = self.width * (self.count + terms) / spare
+        total = np.linalg.slogdet(left[: len(lags) + 1])[1] + optimism
+        return total * self.count / (1 if self._is_complex else 2)
+
+    def best_lags(self, whitening: int, length: int | None = None) -> tuple[float, range]:
+        """The lowest cost and its window around lag 0, of any or of a given `length`."""
+        low, high = self.largest.lags.start, self.largest.lags.stop
+        if length is not None:
+            starts = range(max(low, 1 - length), min(0, high - length) + 1)
+            return self._best_placement(starts, length, whitening)
+        stop = high
+        for _ in range(2):
+            costs = self.costs(range(stop - 1, low - 1, -1), whitening)[stop:]
+            start = -int(costs.argmin())
+            costs = self.costs(range(start, high), whitening)[1 - start :]
+            stop = 1 + int(costs.argmin())
+        return float(costs.min()), range(start, stop)
+
+    def _best_placement(self, starts: range, length: int, whitening: int) -> tuple[float, range]:
+        """Try a few placements, then a few around the best, and so on."""
+        while True:
+            stride = -(-len(starts) // 16)
+            cost, start = min(
+                (float(self.costs(range(start, start + length), whitening)[-1]), start)
+                for start in starts[::stride]
+            )
+            if stride == 1:
+                return cost, range(start, start + length)
+            starts = range(max(start - stride, starts.start), min(start + stride, starts.stop))
+
+    def fit(self, orders: Orders) -> tuple[Fit, np.ndarray]:
+        """The model of these orders, and its errors [count, R]."""
+        factor, width = self._factor(*orders), self.width
+        weights = solve_triangular(factor[:-width, :-width], factor[:-width, -width:])
+        errors = self.rows - self._terms[:, self._columns(*orders)[:-width]] @ weights
+        terms, past = len(weights), orders.whitening * width
+        # The errors on new samples exceed those on the fitted ones by Akaike's factor.
+        inflation = (self.count + terms) / max(self.count - terms - width, 1)
+        whitener = np.linalg.inv(factor[-width:, -width:]) * np.sqrt(self.count / inflation)
+        feedback = weights[1 : 1 + past].reshape(-1, width, width)
+        return Fit(weights[0], feedback, weights[1 + past :], whitener), errors

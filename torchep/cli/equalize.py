@@ -1,0 +1,233 @@
+"""Turn a recording into symbols or decoded bits, from pilots or from known taps."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jsonargparse import Namespace
+
+from torchep import __version__
+from torchep.cli.config import save_config
+from torchep.cli.link import length_or_name
+from torchep.cli.parser import Parser, UsageError, count
+
+if TYPE_CHECKING:
+    from torchep.capture.channel import ChannelModel
+    from torchep.capture.equalization import Equalization
+    from torchep.capture.output import Output
+    from torchep.capture.scoring import Score
+    from torchep.modulation.constellation import Constellation
+    from torchep.receiver import TurboReceiver
+
+_CODED_RECEIVER, _UNCODED_RECEIVER = "d-bep", "s-ep2"
+_GOES_WITH = {
+    "pilots": ("pilot_count", "channel_length", "whitening_order"),
+    "taps": ("noise_var", "start"),
+    "code": ("interleave", "turbo_iterations", "truth_bits"),
+}
+_INPUTS = ("recording", "pilots", "taps", "truth", "truth_bits", "modulation", "code")
+
+
+def add_options(parser: Parser) -> None:
+    add = parser.add_argument
+    add(
+        "recording",
+        type=str,
+        nargs="?",
+        help=".npy, .npz, .mat, SigMF, raw I/Q or text. Any file may be given as file:variable.",
+    )
+    add("--modulation", type=str, help="A name such as 4pam or 16qam, or a file of points.")
+    add("--samples-per-symbol", type=count, default=1, help="A whole number.")
+    add("--sample-format", type=str, help="Of a raw recording: cf32, ci16, cu8, rf32 and so on.")
+    add("--symbols", type=count, help="How many were sent, with the pilots; by default all.")
+
+    add = parser.add_argument_group("The channel, from pilots").add_argument
+    add("--pilots", type=str, help="A file with the first symbols sent, on any scale.")
+    add("--pilot-count", type=count, help="Take only so many from that file.")
+    add("--channel-length", type=count, help="In symbols; by default chosen from the data.")
+    add("--whitening-order", type=count, help="In symbols, 0 for none; by default chosen too.")
+
+    add = parser.add_argument_group("Or a known channel").add_argument
+    add("--taps", type=str, help="A file with the response to one symbol, a tap a sample.")
+    add("--noise-var", type=float, help="E|w|² of one sample.")
+    add("--start", type=count, help="The sample at which the first symbol's response begins.")
+
+    add = parser.add_argument_group("The receiver").add_argument
+    add(
+        "--receiver",
+        type=str,
+        help=f"A name, or a trained receiver; by default {_CODED_RECEIVER} with a code and "
+        f"{_UNCODED_RECEIVER} without.",
+    )
+    add("--code", type=length_or_name, help="A parity-check file, or a (3,6) code's length.")
+    add("--interleave", type=bool, default=False, help="Frames use torchep's default interleaver.")
+    add("--turbo-iterations", type=count, help="T of a named receiver; 5 if not given.")
+    add("--decoder-iterations", type=count, default=100, help="The most in one round.")
+
+    add = parser.add_argument_group("Output").add_argument
+    add("--out", type=str, help="A .npz file; by default the recording's name, in this folder.")
+    add("--plot", type=str, help="A .png, .pdf or .svg of the taps and the constellation.")
+    add("--truth", type=str, help="All symbols sent, from the first pilot on: gives error rates.")
+    add("--truth-bits", type=str, help="The messages sent: gives error rates after decoding.")
+    add("--overwrite", type=bool, default=False, help="Replace existing output files.")
+    add("--progress", type=bool, default=True, help="Show the progress bar.")
+
+
+def run(options: Namespace) -> None:
+    _check_combination(options)
+    from torchep.capture.channel import FitWarning
+    from torchep.capture.output import open_output
+    from torchep.capture.report import describe, report_lines
+
+    out, config, plot = _output_paths(options)
+    doubts: list[str] = []
+    show = warnings.showwarning
+
+    def note(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        if issubclass(category, FitWarning):
+            doubts.append(str(message))
+        show(message, category, *where)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FitWarning)
+        warnings.showwarning = note  # type: ignore[assignment]
+        plan, score = _prepare(options)
+        with open_output(out) as output:
+            outcome = _process(plan, score, output, options.progress)
+            output.taps = plan.stream.channel.taps
+            output.report = {
+                "torchep": __version__,
+                "receiver": options.receiver,
+                **describe(plan),
+                **outcome,
+                "warnings": doubts,
+            }
+    save_config({**options.as_dict(), "overwrite": False}, config)
+    if plot:
+        from torchep.capture.picture import plot_recording
+
+        plot_recording(plan, plot, f"{Path(options.recording).name}, {options.receiver}")
+    print(*report_lines(output.report), sep="\n")
+    print(f"\nWrote {', '.join(str(path) for path in (out, config, plot) if path)}.")
+
+
+def _check_combination(options: Namespace) -> None:
+    if options.recording is None:
+        raise UsageError("name the recording, as in: torchep equalize received.npy --pilots …")
+    if (options.pilots is None) == (options.taps is None):
+        raise UsageError("give either --pilots, or --taps with --noise-var")
+    if options.taps is not None and options.noise_var is None:
+        raise UsageError("--taps needs --noise-var, the noise power of one sample")
+    if options.modulation is None:
+        raise UsageError("give --modulation: a name such as 4pam or 16qam, or a file of points")
+    if str(options.code).lower() in ("none", "uncoded"):
+        options.code = None
+    for needed, dependents in _GOES_WITH.items():
+        for name in dependents:
+            if options[needed] is None and options[name] is not None and options[name] is not False:
+                raise UsageError(f"--{name.replace('_', '-')} goes with --{needed} only")
+
+
+def _output_paths(options: Namespace) -> tuple[Path, Path, Path | None]:
+    from torchep.files.variables import split_variable
+
+    options.out = options.out or f"{split_variable(options.recording)[0].stem}.equalized.npz"
+    out = Path(options.out).expanduser()
+    plot = Path(options.plot).expanduser() if options.plot else None
+    if out.suffix.lower() != ".npz":
+        raise UsageError(f"--out must end in .npz, got {options.out!r}")
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise UsageError(f"--plot must end in .png, .pdf or .svg, got {options.plot!r}")
+    config = out.with_suffix(".config.yaml")
+    inputs = [split_variable(str(options[name]))[0] for name in _INPUTS if options[name]]
+    for path in (path for path in (out, config, plot) if path and path.exists()):
+        if any(each.exists() and each.samefile(path) for each in inputs):
+            raise UsageError(f"{path} is an input, and cannot be the output too")
+        if not options.overwrite:
+            raise FileExistsError(f"{path} exists; give another name, or --overwrite true")
+    return out, config, plot
+
+
+def _prepare(options: Namespace) -> "tuple[Equalization, Score]":
+    from torchep.capture.equalization import Equalization
+    from torchep.capture.scoring import Score
+    from torchep.files.signals import read_bits, read_signal
+    from torchep.simulation.options import make_constellation
+
+    samples = read_signal(options.recording, sample_format=options.sample_format)
+    constellation = make_constellation(options.modulation)
+    receiver = _receiver(options, constellation)
+    truth = read_signal(options.truth) if options.truth else None
+    code = receiver.code
+    bits = read_bits(options.truth_bits, code.k) if code and options.truth_bits else None
+    channel = _channel(options, samples, constellation)
+    plan = Equalization(samples, channel, receiver, symbols=options.symbols)
+    return plan, Score(plan, truth, bits)
+
+
+def _receiver(options: Namespace, constellation: "Constellation") -> "TurboReceiver":
+    from torchep.codes.interleaver import Interleaver
+    from torchep.receiver import TurboReceiver
+    from torchep.simulation.options import make_code, make_receiver
+
+    code = make_code(options.code)
+    options.receiver = options.receiver or (_CODED_RECEIVER if code else _UNCODED_RECEIVER)
+    given = (
+        {} if options.turbo_iterations is None else {"turbo_iterations": options.turbo_iterations}
+    )
+    receiver = make_receiver(
+        options.receiver,
+        code,
+        constellation,
+        decoder_iterations=options.decoder_iterations,
+        interleaver=Interleaver(code.transmitted_length) if code and options.interleave else None,
+        branches=True,
+        time_varying=True,
+        **given,
+    )
+    if code is None and receiver.code is not None:  # A trained receiver brings its own code.
+        warnings.warn(
+            f"no --code is given, so only the first round of {options.receiver} runs", stacklevel=1
+        )
+        return TurboReceiver([receiver.detectors[0]], None)
+    return receiver
+
+
+def _channel(options: Namespace, samples: Any, constellation: "Constellation") -> "ChannelModel":
+    from torchep.capture import estimate_channel, known_channel, read_signal
+    from torchep.checks import check_integer
+
+    step = options.samples_per_symbol
+    if options.taps is not None:
+        taps = read_signal(options.taps)
+        return known_channel(
+            taps, options.noise_var, samples_per_symbol=step, start=options.start or 0
+        )
+    pilots = read_signal(options.pilots)
+    if options.pilot_count is not None:
+        pilots = pilots[: check_integer("pilot_count", options.pilot_count, 1, len(pilots))]
+    orders = {"length": options.channel_length, "whitening_order": options.whitening_order}
+    return estimate_channel(samples, pilots, constellation, samples_per_symbol=step, **orders)
+
+
+def _process(plan: "Equalization", score: "Score", output: "Output", shown: bool) -> dict[str, Any]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    counts = {"trusted_symbols": 0, "frames": 0, "decoded_frames": 0}
+    hidden = not (shown and sys.stderr.isatty())
+    with Progress(console=Console(stderr=True), transient=True, disable=hidden) as bar:
+        task = bar.add_task("Equalizing", total=plan.symbols)
+        for part in plan.parts():
+            output.add(part)
+            score.add(part)
+            counts["trusted_symbols"] += int(part.trusted.sum())
+            counts["frames"] += len(part.converged)
+            counts["decoded_frames"] += int(part.converged.sum())
+            bar.advance(task, len(part.symbols))
+    return {
+        **counts,
+        "predicted_symbol_error_rate": plan.predicted_error_rate,
+        "error_rates": score.summary(),
+    }
