@@ -58,7 +58,7 @@ def check_format(
 ) -> None:
     """Refuse contents whose "format" is not `name`, or whose "version" is not up to `version`."""
     if not isinstance(contents.get("format"), str) or contents["format"] != name:
-        raise ValueError(f"{path}: a PyTorch file, but not {kind}")
+        raise ValueError(f"{path}: not {kind}")
     found = contents.get("version")
     if type(found) is not int or found < 1:
         raise ValueError(f"{path}: the file is damaged: its format version is {found!r:.20}")

@@ -1,0 +1,25 @@
+# Learn the damping and the variance floors of d-bep on Proakis C: the recipe of d-bep-proakis-c.
+receiver: d-bep
+turbo_iterations: 3
+llr_clip: 5
+modulation: 64qam
+code: 4096
+channel: proakis-c
+ebn0: [22, 25]
+
+trainable: [damping, variance_floor]
+floor_mode: add
+initial_floor: 1e-3
+
+proxy_code: 512
+unrolled_iterations: 8
+loss: last
+steps: 250
+batch_size: 24
+learning_rate: 0.06
+
+test_ebn0: [22.5, 23, 23.5, 24, 24.5, 25]
+test_frames: 2000
+
+trainer:
+  gradient_clip_val: 1.0

@@ -1,0 +1,1 @@
+"""Simulation and training runs side by side. Nothing here needs Lightning."""

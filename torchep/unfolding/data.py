@@ -1,0 +1,179 @@
+"""Training frames that never repeat, and validation frames that never change."""
+
+from collections.abc import Iterator, Mapping, Sequence, Sized
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import Dataset, IterableDataset, default_collate
+
+from torchep.channels.randomness import RandomRows
+from torchep.checks import check_integer
+from torchep.simulation.frames import FrameGenerator
+
+Batch = Mapping[str, Tensor]
+Source = FrameGenerator | Dataset
+
+MAX_BATCH_SIZE = 2**16
+
+_FIELDS = ("y", "h", "noise_var", "bits", "word")
+_VALIDATION_BATCH_SIZE = 256
+
+
+class FrameDataModule(LightningDataModule):
+    """Batches for `UnfoldingModule`, from a generator or from a dataset.
+
+    Training batch i of a process depends only on the seed, the process's rank and i. Processes
+    therefore draw different frames, a resumed run continues the stream, and no global generator
+    is touched. Neither stage sees the frames that a sweep draws from the same generator.
+
+    Args:
+        train: a `FrameGenerator`, or a `Dataset` with a length. Its items are mappings with `y`,
+            `h`, `noise_var` and the message `bits`, and it is shuffled anew on each pass.
+        validation: likewise. By default other frames of a `train` generator; none for a dataset.
+        ebn0_db: for generators, one value or (low, high) for a uniform draw for each frame.
+        batch_size: training frames in one batch of one process.
+        batches_per_epoch: Lightning validates and saves after each epoch of this many batches.
+        validation_frames: how many a generator gives, over all processes. A dataset is used whole.
+        seed: shuffles a dataset. A generator has its own.
+    """
+
+    def __init__(
+        self,
+        train: Source,
+        validation: Source | None = None,
+        *,
+        ebn0_db: float | Sequence[float] | None = None,
+        batch_size: int = 24,
+        batches_per_epoch: int = 50,
+        validation_frames: int = 512,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if validation is None and isinstance(train, FrameGenerator):
+            validation = train
+        self._ebn0_db: Any = ebn0_db
+        self._train = self._checked("train", train)
+        self._validation = None if validation is None else self._checked("validation", validation)
+        self._batch_size = check_integer("batch_size", batch_size, 1, MAX_BATCH_SIZE)
+        self._validation_frames = check_integer("validation_frames", validation_frames, 1)
+        self._seed = check_integer("seed", seed)
+        self._stream = _Stream(self, check_integer("batches_per_epoch", batches_per_epoch, 1))
+        self._shuffle = -1, np.empty(0, np.int64)
+
+    def train_dataloader(self) -> "_Stream":
+        return self._stream
+
+    def val_dataloader(self) -> "_Validation | list[Batch]":
+        source = self._validation
+        if source is None:
+            return []
+        frames = len(source) if isinstance(source, Sized) else self._validation_frames
+        rank, processes = self._place()
+        check_integer("the number of validation frames", frames, processes)
+        # Every process takes as many batches, and no frame is repeated to even them out.
+        count = processes * max(frames // processes // _VALIDATION_BATCH_SIZE, 1)
+        spans = list(pairwise(frames * part // count for part in range(count + 1)))
+        return _Validation(self, [range(*span) for span in spans[rank::processes]])
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._stream.state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._stream.load_state_dict(state_dict)
+
+    def _checked(self, name: str, source: Source) -> Source:
+        if isinstance(source, FrameGenerator):
+            if self._ebn0_db is None:
+                raise ValueError(f"ebn0_db must be given, since {name} is a FrameGenerator")
+            source.draw(0, self._ebn0_db)  # a wrong range is better found before training
+            return source
+        indexed = isinstance(source, Sized) and hasattr(source, "__getitem__")
+        if not indexed or isinstance(source, IterableDataset | Mapping | str):
+            raise ValueError(
+                f"{name} must be a FrameGenerator or a Dataset with a length, got {source!r:.60}"
+            )
+        check_integer(f"the length of {name}", len(source), 1)  # type: ignore[arg-type]
+        check_fields(source[0], f"an item of {name}")
+        return source
+
+    def _place(self) -> tuple[int, int]:
+        trainer = self.trainer
+        return (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
+
+    def _training_batch(self, index: int) -> Batch:
+        (rank, processes), size = self._place(), self._batch_size
+        if isinstance(self._train, FrameGenerator):
+            return self._draw(self._train, range(size), ("train", rank, index))
+        first = (index * processes + rank) * size
+        return _collate(self._train, [self._shuffled(i) for i in range(first, first + size)])
+
+    def _validation_batch(self, span: range) -> Batch:
+        assert self._validation is not None
+        if isinstance(self._validation, FrameGenerator):
+            return self._draw(self._validation, span, ("validation",))
+        return _collate(self._validation, span)
+
+    def _draw(self, generator: FrameGenerator, span: range, stream: Sequence[int | str]) -> Batch:
+        frames = generator.draw(len(span), self._ebn0_db, first=span.start, stream=stream)
+        return {name: getattr(frames, name) for name in _FIELDS}
+
+    def _shuffled(self, position: int) -> int:
+        """The item at this position of the endless sequence of passes over the dataset."""
+        assert isinstance(self._train, Sized)
+        lap, place = divmod(position, len(self._train))
+        if self._shuffle[0] != lap:
+            keys = RandomRows(("shuffle", self._seed, lap), 0, 1).uniform(len(self._train))
+            self._shuffle = lap, keys[0].argsort(kind="stable")
+        return int(self._shuffle[1][place])
+
+
+class _Stream:
+    """One epoch of the training stream. With a length, Lightning fetches no batch ahead."""
+
+    def __init__(self, data: FrameDataModule, length: int) -> None:
+        self.data, self.length, self.drawn = data, length, 0
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[Batch]:
+        for _ in range(self.length):
+            self.drawn += 1
+            yield self.data._training_batch(self.drawn - 1)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"batches_drawn": self.drawn}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.drawn = check_integer("batches_drawn", state_dict["batches_drawn"])
+
+
+class _Validation:
+    """One process's validation batches, drawn again each time so that they take no memory."""
+
+    def __init__(self, data: FrameDataModule, spans: list[range]) -> None:
+        self.data, self.spans = data, spans
+
+    def __len__(self) -> int:
+        return len(self.spans)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return map(self.data._validation_batch, self.spans)
+
+
+def check_fields(item: Any, name: str) -> None:
+    """Refuse a frame or a batch that lacks what training needs."""
+    if not isinstance(item, Mapping) or not set(_FIELDS[:4]) <= item.keys():
+        got = list(item) if isinstance(item, Mapping) else f"a {type(item).__name__}"
+        raise ValueError(f"{name} must be a mapping with y, h, noise_var and bits, got {got}")
+
+
+def _collate(dataset: Dataset, indices: Sequence[int]) -> Batch:
+    items = [dataset[index] for index in indices]
+    try:
+        return default_collate([{key: x[key] for key in _FIELDS if key in x} for x in items])
+    except (RuntimeError, TypeError, KeyError) as error:
+        raise ValueError(f"a dataset's items must have equal keys and shapes: {error}") from None

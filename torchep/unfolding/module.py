@@ -1,0 +1,218 @@
+"""A turbo receiver as a network with one layer a round."""
+
+import copy
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor, nn
+
+from torchep.checks import check_choice, check_integer, check_positive
+from torchep.codes.interleaver import Interleaver
+from torchep.limits import MAX_DECODER_ITERATIONS
+from torchep.protocols import Code, Decoder
+from torchep.receiver import TurboReceiver
+from torchep.results import ReceiverResult
+from torchep.unfolding.board import learned_scalars, log_with_hyperparameters
+from torchep.unfolding.data import Batch, check_fields
+from torchep.unfolding.losses import LOSSES, cross_entropy
+
+_RATES = ("ber", "fer", "ber_untrained", "fer_untrained")
+
+
+class UnfoldingModule(LightningModule):
+    """Trains a receiver's parameters in place, with Adam and a cosine decay of its rate.
+
+    A training step runs every round, and a fixed number of decoder iterations in each. Validation
+    runs the receiver as it was given. Callbacks can monitor `train/loss`, `validation/ber` and
+    `validation/fer`; the last two are also logged with `_untrained` appended.
+
+    Args:
+        receiver: one with `trainable` values, or with any other parameters.
+        loss: cross-entropy after the decoder in the "last" round or in "all", or on the output
+            of the "detector".
+        learning_rate: the rate at the first step. It stays there if the run has no set length.
+        unrolled_iterations: decoder iterations in a round of a training step. A decoder that the
+            code did not build runs as it is.
+        proxy_code: the code of the training frames, where a short one stands in for the
+            receiver's to save time. Validation frames have the receiver's own.
+        untrained: what to validate beside the receiver; by default a copy of it as it is now.
+        notes: more hyperparameters to log, such as the channel.
+    """
+
+    def __init__(
+        self,
+        receiver: TurboReceiver,
+        *,
+        loss: str = "last",
+        learning_rate: float = 0.06,
+        unrolled_iterations: int = 8,
+        proxy_code: Code | None = None,
+        untrained: TurboReceiver | None = None,
+        notes: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        for name, given in ("receiver", receiver), ("untrained", untrained or receiver):
+            if not isinstance(given, TurboReceiver):
+                raise ValueError(f"{name} must be a TurboReceiver, got {given!r:.60}")
+        if not any(parameter.requires_grad for parameter in receiver.parameters()):
+            raise ValueError(
+                "receiver must have something to learn: build it with trainable=(...), "
+                "or call requires_grad_() on a loaded one"
+            )
+        depth = check_integer("unrolled_iterations", unrolled_iterations, 1, MAX_DECODER_ITERATIONS)
+        # A checkpoint's hyperparameters override arguments, so no evaluation setting is one. The
+        # automatic logging is off, since TensorBoard would keep its placeholder for the metrics.
+        recipe = {
+            "loss": str(check_choice("loss", loss, LOSSES)),
+            "learning_rate": check_positive("learning_rate", learning_rate),
+            "unrolled_iterations": depth,
+        }
+        self.save_hyperparameters(recipe, logger=False)
+        self.receiver = receiver
+        self._unrolled = _Unrolled(receiver, proxy_code, depth)
+        shared = {id(receiver.code): receiver.code}
+        self._untrained = copy.deepcopy(untrained or receiver, shared).requires_grad_(False)
+        self._notes = {**receiver.settings, **recipe, **(notes or {})}
+        self._announced = False
+        self._counts = [0] * (2 + len(_RATES))
+        self.train()
+
+    def forward(self, y: Any, h: Any, noise_var: Any) -> ReceiverResult:
+        return self.receiver(y, h, noise_var)
+
+    def training_step(self, batch: Batch, batch_index: int = 0) -> Tensor:
+        with self._unrolled.applied_to(self.receiver) as receiver:
+            result = _receive(receiver, batch, trace=True)
+            word = batch.get("word")
+            if word is None:
+                code = receiver.code
+                word = batch["bits"] if code is None else code.encode(batch["bits"])
+            if word.shape != result.llr.shape:
+                raise ValueError(
+                    f"word must have shape {list(result.llr.shape)}, got {list(word.shape)}"
+                )
+            loss = cross_entropy(self.hparams["loss"], receiver, result, word)
+        self.log("train/loss", loss, prog_bar=True, logger=False, batch_size=1)
+        # DDP fails on a parameter that the loss does not reach, as the last clip under "detector".
+        return loss + 0 * sum(parameter.sum() for parameter in self._learned())
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer = torch.optim.Adam(self._learned(), lr=self.hparams["learning_rate"])
+        steps = self.trainer.estimated_stepping_batches
+        steps = steps if steps > 0 else math.inf
+        decay = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        gradients = [each.grad.flatten() for each in self._learned() if each.grad is not None]
+        if not torch.cat(gradients).isfinite().all():
+            raise ValueError(f"the gradient is not finite in step {self.global_step + 1}")
+
+    def on_train_start(self) -> None:
+        self._announced = False
+        if self.global_step == 0:
+            self._record(learned_scalars(self.receiver))
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
+        every, accumulated = self.trainer.log_every_n_steps, self.trainer.accumulate_grad_batches
+        stepped = (batch_index + 1) % accumulated == 0 or self.trainer.is_last_batch
+        if stepped and every and self.global_step % every == 0:
+            # Lightning has divided the loss by the number of batches that it accumulates.
+            loss = self.trainer.strategy.reduce(outputs["loss"] * accumulated, reduce_op="mean")
+            self._record({"train/loss": float(loss), **learned_scalars(self.receiver)})
+
+    def on_validation_epoch_start(self) -> None:
+        self._counts = [0] * len(self._counts)
+
+    def validation_step(self, batch: Batch, batch_index: int = 0) -> None:
+        counts = []
+        for receiver in self.receiver, self._untrained:
+            wrong = _receive(receiver, batch).bits != batch["bits"]
+            counts += [int(wrong.sum()), int(wrong.any(-1).sum())]
+        counts = [wrong.numel(), wrong[..., 0].numel(), *counts]
+        self._counts = [old + new for old, new in zip(self._counts, counts, strict=True)]
+
+    def on_validation_epoch_end(self) -> None:
+        # Whole numbers are summed, since a mean of the batches' rates would weigh them wrongly.
+        counts = torch.tensor(self._counts, dtype=torch.int64, device=self.device)
+        bits, frames, *errors = self.trainer.strategy.reduce(counts, reduce_op="sum").tolist()
+        rates = {
+            f"validation/{name}": count / (bits if name.startswith("ber") else frames)
+            for name, count in zip(_RATES, errors, strict=True)
+        }
+        for name, rate in rates.items():
+            self.log(name, rate, prog_bar=name == "validation/ber", logger=False, sync_dist=True)
+        if self.trainer.sanity_checking or not self.trainer.is_global_zero:
+            return
+        for logger in self.loggers:
+            if self._announced:
+                logger.log_metrics(rates, self.global_step)
+            else:
+                log_with_hyperparameters(logger, self._notes, rates, self.global_step)
+            logger.save()
+        self._announced = True
+
+    def _learned(self) -> list[nn.Parameter]:
+        return [parameter for parameter in self.receiver.parameters() if parameter.requires_grad]
+
+    def _record(self, scalars: dict[str, float]) -> None:
+        """Log under the number of steps taken; `self.log` would count one fewer."""
+        for logger in self.loggers:
+            logger.log_metrics(scalars, self.global_step)
+
+
+class _Unrolled(nn.Module):
+    """The parts that a receiver has during a training step. As a module they follow its device."""
+
+    def __init__(self, receiver: TurboReceiver, proxy_code: Code | None, depth: int) -> None:
+        super().__init__()
+        if proxy_code is not None and not isinstance(proxy_code, Code):
+            raise ValueError(f"proxy_code must be a code or None, got {proxy_code!r:.60}")
+        self.code = receiver.code if proxy_code is None else proxy_code
+        self.interleaver, self.early_exit = receiver.interleaver, False
+        decoder: Decoder | None = receiver.decoder
+        if self.code is not None and _has_its_codes_decoder(receiver):
+            decoder = self.code.build_decoder(max_iterations=depth)
+            if hasattr(decoder, "early_stop"):
+                decoder.early_stop = False
+        elif proxy_code is not None:
+            raise ValueError("proxy_code needs a receiver with a code, and that code's own decoder")
+        self.decoder = decoder
+        if proxy_code is not None and self.interleaver is not None:
+            length = proxy_code.transmitted_length
+            self.interleaver = Interleaver(length, seed=self.interleaver.seed)
+
+    @contextmanager
+    def applied_to(self, receiver: TurboReceiver) -> Iterator[TurboReceiver]:
+        names = "code", "decoder", "interleaver", "early_exit"
+        own = {name: getattr(receiver, name) for name in names}
+        try:
+            for name in names:
+                setattr(receiver, name, getattr(self, name))
+            yield receiver
+        finally:
+            for name, value in own.items():
+                setattr(receiver, name, value)
+
+
+def _has_its_codes_decoder(receiver: TurboReceiver) -> bool:
+    code = receiver.code
+    return code is not None and type(code.build_decoder()) is type(receiver.decoder)
+
+
+def _receive(receiver: TurboReceiver, batch: Batch, *, trace: bool = False) -> ReceiverResult:
+    check_fields(batch, "a batch")
+    result = receiver(batch["y"], batch["h"], batch["noise_var"], trace=trace)
+    if result.bits.shape != batch["bits"].shape:
+        raise ValueError(
+            f"bits must have the shape of the messages, {list(result.bits.shape)}, "
+            f"got {list(batch['bits'].shape)}"
+        )
+    return result

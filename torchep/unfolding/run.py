@@ -1,0 +1,148 @@
+"""A training run in a folder: started or resumed, and ending in `receiver.pt`."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from torchep.checks import check_integer
+from torchep.comparison.layout import (
+    CHECKPOINT_FILE,
+    EVALUATION_FOLDER,
+    EVENTS_FOLDER,
+    RECORD_FILE,
+    read_record,
+    write_record,
+)
+from torchep.receiver import TurboReceiver
+from torchep.simulation.folder import CONFIG_FILE
+from torchep.simulation.frames import FrameGenerator
+from torchep.simulation.identity import continue_results, describe_code, describe_sweep
+from torchep.simulation.results import Results
+from torchep.simulation.schedule import Stop
+from torchep.storage import RECEIVER_FILE, save_receiver
+from torchep.unfolding.checkpoints import read_checkpoint
+from torchep.unfolding.data import FrameDataModule
+from torchep.unfolding.module import UnfoldingModule
+from torchep.unfolding.trainer import build_trainer, quiet_lightning
+
+# The Trainer's options that leave the weights as they are, and so may change on a resume.
+_FREE = (
+    *("accelerator", "devices", "num_nodes", "strategy", "logger", "profiler", "detect_anomaly"),
+    *("log_every_n_steps", "enable_progress_bar", "enable_model_summary", "enable_checkpointing"),
+)
+_RUN_FILES = (RECEIVER_FILE, CHECKPOINT_FILE, CONFIG_FILE, EVENTS_FOLDER, EVALUATION_FOLDER)
+_LOCK_SECONDS = 2  # a process that was killed a moment ago may still hold the lock
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a run trains. The fields are the options of `torchep train`."""
+
+    ebn0: tuple[float, float]
+    loss: str
+    learning_rate: float
+    unrolled_iterations: int
+    batch_size: int
+    validate_every: int
+    validation_frames: int
+
+
+def run_training(
+    learner: TurboReceiver,
+    untrained: TurboReceiver,
+    *,
+    frames: FrameGenerator,
+    proxy_frames: FrameGenerator | None,
+    recipe: Recipe,
+    trainer_options: Mapping[str, Any],
+    folder: Path,
+    on_start: Callable[[int | None], None],
+) -> bool:
+    """Start or finish the run in `folder`. Return whether this is the process that writes.
+
+    Args:
+        frames: the link that the receiver is meant for, and is validated on.
+        proxy_frames: the same link with a shorter code, for the training steps.
+        on_start: called in the first process once all checks have passed, with the step that
+            a checkpoint has reached.
+    """
+    folder = folder.resolve()
+    proxy_code = None if proxy_frames is None else proxy_frames.code
+    every = check_integer("validate_every", recipe.validate_every, 1)
+    accumulated = trainer_options.get("accumulate_grad_batches", 1)
+    data = FrameDataModule(
+        proxy_frames or frames,
+        frames,
+        ebn0_db=recipe.ebn0,
+        batch_size=recipe.batch_size,
+        batches_per_epoch=every * check_integer("trainer.accumulate_grad_batches", accumulated, 1),
+        validation_frames=recipe.validation_frames,
+    )
+    steps = check_integer("steps", trainer_options["max_steps"], 1)
+    module = UnfoldingModule(
+        learner,
+        loss=recipe.loss,
+        learning_rate=recipe.learning_rate,
+        unrolled_iterations=recipe.unrolled_iterations,
+        proxy_code=proxy_code,
+        untrained=untrained,
+        notes={**vars(recipe), "steps": steps, "seed": frames.seed},
+    )
+    checkpoint = folder / CHECKPOINT_FILE
+    resumed = read_checkpoint(checkpoint)["global_step"] if checkpoint.exists() else None
+    with quiet_lightning(), ExitStack() as stack:
+        trainer = build_trainer(trainer_options, folder, resumed)
+        check_integer("validation_frames", recipe.validation_frames, trainer.world_size)
+        described = describe_sweep(frames, {"": learner, "untrained": untrained}, Stop(1, 1, None))
+        settings = {
+            **described.link,
+            **described.receivers[""],
+            "untrained": described.receivers["untrained"],
+            "proxy_code": describe_code(proxy_code),
+            **vars(recipe),
+            "steps": steps,
+            "processes": trainer.world_size,
+            "trainer": {key: value for key, value in trainer_options.items() if key not in _FREE},
+        }
+        settings = json.loads(json.dumps(settings, default=str))
+        if trainer.is_global_zero:
+            stack.enter_context(_hold_folder(folder, settings))
+            on_start(resumed)
+        if not (folder / RECEIVER_FILE).exists():
+            trainer.fit(module, datamodule=data, ckpt_path=None if resumed is None else checkpoint)
+            if trainer.is_global_zero:
+                made_by = {**settings, "steps_taken": trainer.global_step}
+                metadata = {"training": made_by, "lightning": version("lightning")}
+                save_receiver(learner, folder / RECEIVER_FILE, metadata=metadata)
+            trainer.strategy.barrier()
+    return trainer.is_global_zero
+
+
+@contextmanager
+def _hold_folder(folder: Path, settings: dict[str, Any]) -> Iterator[None]:
+    """Lock a folder that is empty, or that holds a run with these very settings."""
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder}: out must be a folder, got a file")
+    if not (folder / RECORD_FILE).exists():
+        for name in _RUN_FILES:
+            if (folder / name).exists():
+                raise FileExistsError(
+                    f"{folder} has a {name} that no training run wrote; choose another folder"
+                )
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(FileLock(folder / ".lock", timeout=_LOCK_SECONDS))
+        except Timeout:
+            raise OSError(f"{folder}: another run is training in this folder") from None
+        if (folder / RECORD_FILE).exists():
+            continue_results(Results(read_record(folder)), Results(settings))
+        else:
+            write_record(settings, folder)
+        yield

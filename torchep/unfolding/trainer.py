@@ -1,0 +1,124 @@
+"""The `Trainer` of a run, from the plain options of a configuration file."""
+
+import inspect
+import logging
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from jsonargparse import ArgumentError, ArgumentParser
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from torchep.checks import check_choice
+from torchep.comparison.layout import CHECKPOINT_FILE, EVENTS_FOLDER
+from torchep.unfolding.checkpoints import LatestCheckpoint, SafeCheckpoints
+from torchep.unfolding.progress import StepProgress
+
+_DEFAULTS = {
+    "accelerator": "cpu",
+    "devices": 1,
+    "gradient_clip_val": 1.0,
+    "log_every_n_steps": 5,
+    "num_sanity_val_steps": 0,
+    "enable_model_summary": False,
+    "enable_checkpointing": True,
+    "enable_progress_bar": True,
+    "logger": True,
+    "precision": "32-true",
+}
+# These take objects, which a file could name only by importing code, or they undo the run's folder.
+_CLOSED = (
+    *("callbacks", "plugins", "default_root_dir", "model_registry"),
+    *("barebones", "fast_dev_run", "overfit_batches"),
+)
+_PRECISIONS = {"32": "32-true", "64": "64-true"}
+
+
+def trainer_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the `Trainer`'s options with our defaults, checked against its own signature."""
+    given = {str(key).replace("-", "_"): value for key, value in given.items()}
+    known = list(inspect.signature(Trainer).parameters)
+    for key, value in given.items():
+        check_choice("an option of trainer", key, known)
+        if key in _CLOSED or not _is_plain(key, value):
+            raise ValueError(
+                f"trainer.{key} cannot be {value!r:.40} here; "
+                "hand UnfoldingModule to a Trainer of your own"
+            )
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(Trainer, skip={*_CLOSED, "logger", "strategy", "accelerator"})
+    for key, kind in {"logger": bool, "strategy": str, "accelerator": str}.items():
+        parser.add_argument(f"--{key}", type=kind)
+    profiler = {"profiler": given.pop("profiler")} if "profiler" in given else {}
+    try:
+        options = _DEFAULTS | parser.parse_object(given, defaults=False).as_dict() | profiler
+    except ArgumentError as error:
+        raise ValueError(f"trainer: {error}") from None
+    precision = str(options["precision"])
+    # EP's variances span sixteen decades, which half precision cannot hold.
+    options["precision"] = check_choice(
+        "trainer.precision", _PRECISIONS.get(precision, precision), _PRECISIONS.values()
+    )
+    if any(word in options.get("strategy", "") for word in ("spawn", "fork", "notebook")):
+        raise ValueError(f"trainer.strategy must be auto or ddp, got {options['strategy']!r}")
+    return options
+
+
+def _is_plain(key: str, value: Any) -> bool:
+    if isinstance(value, list):
+        return all(isinstance(item, int) for item in value)
+    if isinstance(value, dict):
+        durations = key in ("max_time", "val_check_interval")
+        return durations and all(isinstance(item, int) for item in value.values())
+    return True
+
+
+def build_trainer(options: Mapping[str, Any], folder: Path, resumed_step: int | None) -> Trainer:
+    """Return a `Trainer` that logs and saves into `folder`. `options` are `trainer_options`."""
+    saved = folder / CHECKPOINT_FILE if options["enable_checkpointing"] is not False else None
+    callbacks: list[Callback] = [LatestCheckpoint(saved)]
+    if options["enable_progress_bar"] is not False:
+        callbacks.append(StepProgress())
+    # TensorBoard hides what a killed run logged after its last checkpoint.
+    purged = 0 if resumed_step is None else resumed_step + 1
+    logger = options["logger"] and _Logger(folder / EVENTS_FOLDER, purge_step=purged)
+    ours = {"logger": logger, "enable_checkpointing": True, "default_root_dir": folder}
+    try:
+        return Trainer(**{**options, **ours}, callbacks=callbacks, plugins=[SafeCheckpoints()])
+    except (MisconfigurationException, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"trainer: {error}") from None
+
+
+class _Logger(TensorBoardLogger):
+    """Writes into one folder, whatever its name: Lightning would expand a "$" in it."""
+
+    def __init__(self, folder: Path, **options: Any) -> None:
+        super().__init__(folder, name="", version="", default_hp_metric=False, **options)
+
+    @property
+    def log_dir(self) -> str:
+        return self.save_dir
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Drop Lightning's tips and banners, and turn its complaints about options into ours."""
+    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PossibleUserWarning)
+            warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+    except MisconfigurationException as error:
+        raise ValueError(f"trainer: {error}") from None
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
