@@ -2,6 +2,7 @@
 
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -138,13 +139,13 @@ def run(options: Namespace) -> None:
         else:
             print(f"Training into {folder}, from {low:g} to {high:g} dB.", file=sys.stderr)
 
-    fields = {name: options[name] for name in Recipe.__annotations__}
+    recipe = Recipe(**{name: options[name] for name in Recipe.__annotations__})
     is_first = run_training(
         learner,
         untrained,
         frames=frames,
         proxy_frames=proxy_frames,
-        recipe=Recipe(**fields | {"ebn0": (low, high)}),
+        recipe=replace(recipe, ebn0=(low, high)),
         trainer_options=trainer,
         folder=folder,
         on_start=on_start,
@@ -191,7 +192,7 @@ def _evaluate(
     """Sweep the receiver in the file and the untrained one, on frames that training never saw."""
     from rich.console import Console
 
-    from torchep.comparison.layout import EVALUATION_FOLDER
+    from torchep.comparison.layout import EVALUATION_FOLDER, evaluation_labels
     from torchep.simulation.folder import PLOT_FILES
     from torchep.simulation.options import link_options
     from torchep.simulation.plots import plot_ber
@@ -210,7 +211,7 @@ def _evaluate(
     if options.test_frames:
         results = run_sweep(
             frames,
-            {f"{name} untrained": untrained, f"{name} learned": learned},
+            dict(zip(evaluation_labels(name), (untrained, learned), strict=True)),
             options.test_ebn0,
             frames=options.test_frames,
             out=out,

@@ -17,6 +17,11 @@ FORMAT = "torchep-training"
 FORMAT_VERSION = 1
 
 
+def evaluation_labels(name: str) -> tuple[str, str]:
+    """The two receivers of a training run's final sweep."""
+    return f"{name} untrained", f"{name} learned"
+
+
 def write_record(settings: dict[str, Any], folder: Path) -> None:
     """Keep everything that the run's weights depend on."""
     record = {"format": FORMAT, "version": FORMAT_VERSION, "settings": settings}

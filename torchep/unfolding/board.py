@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from lightning.fabric.loggers import Logger, TensorBoardLogger
 
 from torchep.comparison.markdown import plain_hyperparameters
 from torchep.receiver import TurboReceiver

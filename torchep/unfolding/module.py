@@ -121,7 +121,8 @@ class UnfoldingModule(LightningModule):
             self._record(learned_scalars(self.receiver))
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
-        every, accumulated = self.trainer.log_every_n_steps, self.trainer.accumulate_grad_batches
+        every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
+        accumulated = self.trainer.accumulate_grad_batches
         stepped = (batch_index + 1) % accumulated == 0 or self.trainer.is_last_batch
         if stepped and every and self.global_step % every == 0:
             # Lightning has divided the loss by the number of batches that it accumulates.

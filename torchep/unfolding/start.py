@@ -82,7 +82,7 @@ def waterfall_range(receiver: TurboReceiver, generator: FrameGenerator) -> tuple
         low, high = (low, middle) if is_below(middle) else (middle, high)
     if high == _SEARCH_DB[1]:
         raise ValueError(
-            f"ebn0 must be given: the receiver's BER stays above {_WATERFALL_BER:g} up to {low:g} dB"
+            f"ebn0 must be given: the BER stays above {_WATERFALL_BER:g} up to {low:g} dB"
         )
     return high - _HALF_RANGE_DB, high + _HALF_RANGE_DB
 
