@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import PurePath
 from typing import Any
 
@@ -31,6 +32,12 @@ class _Loader(yaml.SafeLoader):
         for letter, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
 
+    def fetch_flow_collection_start(self, kind: Any) -> None:
+        # The scanner's time grows with the square of the depth.
+        if self.flow_level > MAX_CONFIG_DEPTH:
+            raise ValueError(f"line {self.line + 1}: the limit is {MAX_CONFIG_DEPTH} brackets deep")
+        super().fetch_flow_collection_start(kind)
+
 
 class _Dumper(yaml.SafeDumper):
     """Quotes the text that either version of YAML would read as something else."""
@@ -39,7 +46,9 @@ class _Dumper(yaml.SafeDumper):
 for _tag, _pattern in _NUMBERS.items():
     for _side in (_Loader, _Dumper):
         _side.add_implicit_resolver(_tag, re.compile(f"(?:{_pattern})$"), list("-+.0123456789"))
-_Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
+_Loader.add_constructor(
+    "tag:yaml.org,2002:int", lambda loader, node: int(loader.construct_scalar(node))
+)
 
 
 def read_config(path: StrPath) -> dict[str, Any]:
@@ -57,6 +66,8 @@ def read_config(path: StrPath) -> dict[str, Any]:
 
 def parse_yaml(text: str) -> Any:
     """Return the numbers, text, lists and mappings in `text`, or raise ValueError."""
+    # YAML allows tabs between the items of a line, but PyYAML does not.
+    text = re.sub(r"(?<=\S)[ \t]+", lambda blank: blank[0].replace("\t", " "), text)
     try:
         loader = _Loader(text)
         root = loader.get_single_node()
@@ -86,6 +97,7 @@ def _check_tree(root: yaml.Node) -> None:
         if node.tag.rpartition(":")[2] not in (*_KEPT, "int", "float", "str", "seq", "map"):
             raise ValueError(f"{where}: expected a plain value, got the tag {node.tag}")
         if isinstance(node, yaml.SequenceNode):
+            _check_commas(node)
             pending += [(child, depth + 1) for child in node.value]
         elif isinstance(node, yaml.MappingNode):
             names = set()
@@ -97,6 +109,18 @@ def _check_tree(root: yaml.Node) -> None:
                     raise ValueError(f"{where}: the key {key.value!r} appears twice")
                 names.add(name)
                 pending.append((child, depth + 1))
+
+
+def _check_commas(node: yaml.SequenceNode) -> None:
+    """Refuse [8,5, 9], whose first comma is likely a decimal one; [8,5,9] is plain enough."""
+    pairs = list(pairwise(node.value))
+    tight = [(a, b) for a, b in pairs if b.start_mark.index == a.end_mark.index + 1]
+    for a, b in tight if len(tight) < len(pairs) else ():
+        if a.tag == b.tag == "tag:yaml.org,2002:int" and b.value.isdigit():
+            raise ValueError(
+                f"line {a.start_mark.line + 1}: '{a.value},{b.value}' could be one number or two; "
+                "write a decimal point, or a space after the comma"
+            )
 
 
 def save_config(options: Namespace | Mapping[str, Any], path: StrPath) -> None:

@@ -5,7 +5,7 @@
 
 from typing import Any
 
-from torchep.cli.parser import Parser, count
+from torchep.cli.parser import BadValue, Parser, count
 
 
 def add_link_options(parser: Parser) -> None:
@@ -58,5 +58,5 @@ def _tap_or_name(value: Any) -> Any:
     if isinstance(value, list):  # one branch's taps
         return [_tap_or_name(tap) for tap in value]
     if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise TypeError(f"expected a name, a file or numbers, got {value!r}")
+        raise BadValue(f"expected a name, a file or numbers, got {value!r}")
     return value

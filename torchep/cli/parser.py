@@ -1,10 +1,10 @@
 """jsonargparse, with one-line errors and configuration files as people write them."""
 
 import re
-from argparse import SUPPRESS, Action
+from argparse import SUPPRESS, Action, ArgumentTypeError
 from collections.abc import Sequence
 from difflib import get_close_matches
-from typing import Any, NoReturn
+from typing import Any, NoReturn, get_args
 
 import yaml
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
@@ -16,6 +16,10 @@ _LONGEST_MESSAGE = 500
 
 class UsageError(ValueError):
     """The options are wrong, on the command line or in a configuration file."""
+
+
+class BadValue(ArgumentTypeError, TypeError):
+    """What an option's type raises, so that its message is shown for a flag and a file alike."""
 
 
 class _ShortHelp(DefaultHelpFormatter):
@@ -56,6 +60,12 @@ class Parser(ArgumentParser):
                 flags.append(word)
         options = self.parse_args([*files, *flags])
         options.pop("config", None)
+        for action in self._actions:
+            # jsonargparse lets null through for an option of any type.
+            optional = type(None) in get_args(getattr(action, "_typehint", None))
+            emptied = action.dest in options and options[action.dest] is None
+            if emptied and action.default is not None and not optional:
+                self.error(f"{action.dest} needs a value, got none")
         return options
 
     def parse_path(self, path: Any, *_: Any, **kwargs: Any) -> Namespace:
@@ -108,4 +118,4 @@ def count(value: Any) -> int:
             return int(value)
     except (TypeError, ValueError, OverflowError):
         pass
-    raise TypeError(f"expected a whole number, got {value!r}")
+    raise BadValue(f"expected a whole number, got {value!r}")

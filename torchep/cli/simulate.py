@@ -8,7 +8,7 @@ from jsonargparse import Namespace
 
 from torchep.cli.config import parse_yaml, save_config
 from torchep.cli.link import add_link_options
-from torchep.cli.parser import Parser, count
+from torchep.cli.parser import BadValue, Parser, count
 
 if TYPE_CHECKING:
     from torchep.receiver import TurboReceiver
@@ -19,6 +19,8 @@ _SHARED_OPTIONS = (
     *("turbo_iterations", "decoder_iterations", "llr_clip"),
     *("early_exit", "prior_variance_scale", "backend"),
 )
+# These follow from the link, take objects, or concern training only.
+_NOT_IN_AN_ENTRY = ("code", "constellation", "decoder", "trainable", "shared", "value", "defaults")
 
 
 def add_options(parser: Parser) -> None:
@@ -128,8 +130,8 @@ def _receivers(
         points.append(own.pop("ebn0", options.ebn0))
         details = ", ".join(f"{key}={value}" for key, value in own.items())
         labels.append(str(label) if label is not None else f"{name} ({details})" if own else name)
-        for key in sorted(own.keys() & {*link, "decoder", "code", "constellation", "defaults"}):
-            raise ValueError(f"{name}: {key} follows from the link, and is no option of a receiver")
+        for key in sorted(own.keys() & {*link, *_NOT_IN_AN_ENTRY}):
+            raise ValueError(f"{name}: {key} cannot be set for one receiver of a sweep")
         receivers.append(
             make_receiver(
                 name, generator.code, generator.constellation, defaults=shared, **link, **own
@@ -141,11 +143,14 @@ def _receivers(
 
 def _receiver_entry(value: Any) -> str | dict[str, Any]:
     if isinstance(value, str) and value.lstrip().startswith("{"):
-        value = parse_yaml(value)
+        try:
+            value = parse_yaml(value)
+        except ValueError as error:
+            raise BadValue(f"{value!r}: {error}") from None
     if isinstance(value, Namespace):
         value = value.as_dict()
     if isinstance(value, dict) and isinstance(value.get("name"), str):
         return {key.replace("-", "_"): item for key, item in value.items()}
     if not isinstance(value, str):
-        raise TypeError(f"expected a name, or options with a 'name' among them, got {value!r}")
+        raise BadValue(f"expected a name, or options with a 'name' among them, got {value!r}")
     return value

@@ -16,7 +16,8 @@ from torchep.modulation.constellation import Constellation
 from torchep.protocols import Code
 from torchep.transmitter import Transmitter
 
-MAX_FRAME_SYMBOLS = 2**24
+MAX_FRAME_SYMBOLS = 10**7
+MAX_FRAME_SIZE = 2**24
 MAX_DECIBELS = 200
 
 _PRECISIONS: dict[torch.dtype, tuple[Any, Any]] = {
@@ -105,6 +106,13 @@ class FrameGenerator:
             self.symbols = -(-code.transmitted_length // width)
             self.message_length, self.rate = code.k, code.rate
         self.is_complex = constellation.is_complex or channel.is_complex
+        samples = (self.symbols + channel.length - 1) * (channel.branches or 1)
+        self.frame_size = samples * (channel.length if channel.time_varying else 1)
+        if self.frame_size > MAX_FRAME_SIZE:
+            raise ValueError(
+                f"a frame has {self.frame_size:,} samples over its branches (times the taps, "
+                f"where they vary); the limit is {MAX_FRAME_SIZE:,}"
+            )
 
     def noise_var(self, ebn0_db: Any) -> np.ndarray:
         """Return E|w|² of each branch, [..., R or 1], for Eb/N0 in dB [...]."""

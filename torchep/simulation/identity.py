@@ -123,7 +123,8 @@ def continue_results(stored: Results | None, asked: Results) -> Results:
 
 def _check_same(prefix: str, stored: dict[str, Any], asked: dict[str, Any]) -> None:
     # The number of rounds comes first, since other settings are lists with one value a round.
-    for key in dict.fromkeys(["name", "turbo_iterations", *asked, *stored]):
+    # A setting that the stored run does not have was added by a later version.
+    for key in ("name", "turbo_iterations", *stored):
         old, new = stored.get(key), asked.get(key)
         if _agree(old, new):
             continue

@@ -33,7 +33,7 @@ def mean_share(units: float, total: float, squares: float, largest: float, hit: 
     """
     # A few bursts say little about the size of the next. The bad unit is wholly wrong if none was
     # seen, and approaches the largest seen as their number grows.
-    bad = largest ** (hit / (hit + 1))
+    bad = largest ** (hit / (hit + 3))
     value = total / units
     low = _quantile(_TAIL, units + 1, total, squares)
     high = _quantile(1 - _TAIL, units + 1, total + bad, squares + bad**2)

@@ -87,7 +87,7 @@ def points_wanted(ebn0_db: Any, labels: list[str]) -> dict[float, list[str]]:
 
 def _points(values: Any, owner: str) -> set[float]:
     values = values.tolist() if hasattr(values, "tolist") else values
-    values = [values] if isinstance(values, Real | str | None) else values
+    values = [values] if isinstance(values, Real | str | dict | None) else values
     points = set()
     for index, value in enumerate(values):
         if index == MAX_POINTS:

@@ -51,7 +51,7 @@ def results_table(results: Results) -> Table:
         table.add_column(title, justify="right", no_wrap=True)
     for label in results.receivers:
         for index, point in enumerate(results.curve(label)):
-            interval = f"{_short(point.ber.low)}–{_short(point.ber.high, 1)}"
+            interval = f"{_short(point.ber.low)}–{_short(point.ber.high)}"
             table.add_row(
                 Text("" if index else label),
                 f"{point.ebn0_db:g}",
@@ -67,9 +67,9 @@ def results_table(results: Results) -> Table:
 
 def format_rate(rate: Estimate) -> str:
     """Return an error rate as text, or its upper bound where no error was seen."""
-    return _short(rate.value, 2) if rate.value else f"<{_short(rate.high)}"
+    return _short(rate.value) if rate.value else f"<{_short(rate.high)}"
 
 
-def _short(value: float, digits: int = 1) -> str:
-    mantissa, exponent = f"{value:.{digits}e}".split("e")
+def _short(value: float) -> str:
+    mantissa, exponent = f"{value:.2e}".split("e")
     return f"{mantissa}e{int(exponent)}" if int(exponent) else mantissa

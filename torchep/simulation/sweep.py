@@ -149,10 +149,6 @@ class _Worker:
 
 def _default_batch_size(generator: FrameGenerator) -> int:
     """Return the largest power of two that keeps a batch's memory modest."""
-    channel = generator.channel
-    samples = (generator.symbols + channel.length) * (channel.branches or 1)
-    values = max(
-        samples * (channel.length if channel.time_varying else 1),
-        generator.symbols * generator.constellation.bits_per_symbol // 2,
-    )
-    return min(1 << max(_VALUES_IN_A_BATCH // values, 1).bit_length() - 1, _LARGEST_DEFAULT_BATCH)
+    bits = generator.symbols * generator.constellation.bits_per_symbol
+    fitting = max(_VALUES_IN_A_BATCH // max(generator.frame_size, bits // 2), 1)
+    return min(2 ** (fitting.bit_length() - 1), _LARGEST_DEFAULT_BATCH)

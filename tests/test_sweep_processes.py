@@ -1,0 +1,90 @@
+"""Real processes, really killed."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from dataclasses import replace
+
+import pytest
+
+from torchep.cli import main
+from torchep.simulation import load_results
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses SIGKILL and the device 'lo'")
+
+SWEEP = [
+    *("simulate", "--receiver", "lmmse", "d-bep", "--modulation", "16qam", "--code", "128"),
+    *("--channel-length", "3", "--frames-per-channel", "3", "--turbo-iterations", "1"),
+    *("--ebn0", "3", "6", "12", "--frames", "700", "--frame-errors", "150", "--batch-size", "100"),
+]
+
+# The command itself, with a checkpoint after every batch and a death at a known moment.
+DYING = """
+import os, pathlib, signal, sys
+from torchep.cli import main
+from torchep.simulation import sweep
+
+def die_at_call(owner, name, fatal):
+    original, calls = getattr(owner, name), iter(range(10**9))
+    def counted(*arguments, **options):
+        if next(calls) == fatal:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return original(*arguments, **options)
+    setattr(owner, name, counted)
+
+sweep.CHECKPOINT_SECONDS = 0
+if "RANK" not in os.environ:
+    die_at_call(pathlib.Path, "replace", 11)  # with a checkpoint written but not yet in place
+elif (os.environ["RANK"], os.environ["TORCHELASTIC_RESTART_COUNT"]) == ("1", "0"):
+    die_at_call(sweep.FrameGenerator, "draw", 4)
+sys.exit(main())
+"""
+
+
+def counts(folder):
+    return {key: replace(each, seconds=0) for key, each in load_results(folder).tallies.items()}
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    assert main([*SWEEP, "--out", str(folder)]) == 0
+    assert len({tally.frames for tally in counts(folder).values()}) > 1  # both stops are met
+    return counts(folder)
+
+
+def launch(tmp_path, *launcher):
+    (tmp_path / "dying.py").write_text(DYING)
+    return subprocess.run(
+        [sys.executable, *launcher, tmp_path / "dying.py", *SWEEP, "--out", tmp_path / "run"],
+        env={**os.environ, "GLOO_SOCKET_IFNAME": "lo"},
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+
+
+def test_a_run_killed_while_it_saves_resumes_to_the_same_counts(tmp_path, uninterrupted):
+    folder = tmp_path / "run"
+    assert launch(tmp_path).returncode == -signal.SIGKILL
+    assert list(folder.glob(".partial-*"))
+    assert {} != counts(folder) != uninterrupted
+    assert main(["simulate", "--config", str(folder / "config.yaml")]) == 0
+    assert counts(folder) == uninterrupted
+    assert not list(folder.glob(".partial-*"))
+
+
+def test_two_processes_with_one_killed_count_the_same_as_one(tmp_path, uninterrupted):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    job = launch(
+        tmp_path,
+        *("-m", "torch.distributed.run", "--nproc-per-node=2", "--max-restarts=1"),
+        *("--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={port}"),
+    )
+    assert job.returncode == 0, job.stderr
+    assert job.stderr.count("Continuing") == 1
+    assert job.stdout.count("95% interval") == 1
+    assert counts(tmp_path / "run") == uninterrupted
