@@ -1,0 +1,115 @@
+"""The exact MAP detector, against which the others are measured."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchep.backend import check_backend, launch, use_kernels
+from torchep.detectors import trellis
+from torchep.detectors.base import check_constellation, check_detector_inputs
+from torchep.limits import MAX_TRELLIS_NODES, MAX_TRELLIS_STATES
+from torchep.modulation.alphabet import Alphabet
+from torchep.modulation.constellation import Constellation
+from torchep.observation import Layout, Observation
+from torchep.tensors import flatten_batch, in_chunks, precision_of, unflatten_batch, with_precision
+
+_CHUNK_ELEMENTS = 2**25
+
+
+class BCJRResult(NamedTuple):
+    llr: Tensor
+    """Extrinsic LLRs [..., N·Q]: each bit's posterior less its own prior."""
+    state: None = None
+
+
+class BCJRDetector(nn.Module):
+    """Exact bit posteriors by the forward-backward algorithm, at a cost of N·Mᴸ.
+
+    It refuses more than `MAX_TRELLIS_STATES` states, M^(L − 1). It is called like `EPDetector`
+    and ignores `previous`.
+    """
+
+    def __init__(
+        self,
+        constellation: Constellation,
+        *,
+        branches: bool = False,
+        time_varying: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.constellation = check_constellation(constellation)
+        self.layout = Layout(bool(branches), bool(time_varying))
+        self.backend = check_backend(backend)
+
+    def forward(
+        self, y: Any, h: Any, noise_var: Any, prior_llr: Any = None, previous: Any = None
+    ) -> BCJRResult:
+        constellation, width = self.constellation, self.constellation.bits_per_symbol
+        received, llr = check_detector_inputs(
+            y, h, noise_var, prior_llr, self.layout, constellation
+        )
+        symbols, size = received.symbols, constellation.size
+        states = _count_states(size, received.h.shape[-1], symbols)
+        if llr is None:
+            llr = received.y.new_zeros(symbols * width, dtype=precision_of(received.y))
+        batch = received.batch_shape(prior_llr=llr.shape[:-1])
+        observation = received.observation(batch, complex_symbols=constellation.is_complex)
+        llr = flatten_batch(llr, batch, 1)
+        points = with_precision(constellation.points, llr.dtype).to(llr.device)
+        on_kernel = use_kernels(self.backend, *observation, llr, points)
+        frames = _CHUNK_ELEMENTS // (symbols * size * (4 if on_kernel else states))
+        (llr,) = in_chunks(
+            lambda *chunk: [_detect(Observation(*chunk[:3]), points, chunk[3], on_kernel)],
+            frames,
+            *observation,
+            llr,
+        )
+        return BCJRResult(unflatten_batch(llr, batch))
+
+
+def _count_states(size: int, taps: int, symbols: int) -> int:
+    states: int = size ** (taps - 1)
+    if states > MAX_TRELLIS_STATES:
+        count = f"{size}^{taps - 1}" + (f" = {states}" if states < 10**30 else "")
+        raise ValueError(
+            f"bcjr handles at most {MAX_TRELLIS_STATES} states, "
+            f"but {size} points and {taps} taps in h make {count}"
+        )
+    if states * symbols > MAX_TRELLIS_NODES:
+        raise ValueError(
+            f"bcjr handles at most {MAX_TRELLIS_NODES:,} states times symbols in a frame, "
+            f"got {states:,} states and {symbols:,} symbols"
+        )
+    return states
+
+
+def _detect(observation: Observation, points: Tensor, llr: Tensor, on_kernel: bool) -> Tensor:
+    frames, symbols, size = len(llr), observation.symbols, len(points)
+    width = size.bit_length() - 1
+    # Only the labels matter to these sums, so the points form one component.
+    alphabet = Alphabet(llr.new_empty(1, size, 1), torch.arange(width, device=llr.device)[None])
+    llr = llr.reshape(-1, width)
+    log_prior = alphabet.log_prior(llr)[0].T.reshape(frames, symbols, size)
+    gain = 1.0 if points.is_complex() else 0.5**0.5
+    y, h = (with_precision(x * gain, llr.dtype) for x in observation.whitened())
+    if on_kernel:
+        from torchep.kernels.bcjr import symbol_extrinsics
+
+        scores = llr.new_empty(frames, symbols * size)
+        taps = h.flatten(1), h.shape[2], h.shape[3]
+        given = y.flatten(1), taps, points[None], log_prior.flatten(1)
+        launch(symbol_extrinsics, frames, *given, scores)
+    else:
+        scores = trellis.symbol_extrinsics(y, h, points, log_prior)
+    scores = scores.reshape(-1, size).T[None]
+
+    # A bit's own prior is left out, not subtracted, so a certain bit has an extrinsic too.
+    columns = []
+    for bit in range(width):
+        others = llr.index_fill(1, alphabet.positions[0, bit], 0.0)
+        totals = (scores + alphabet.log_prior(others))[0].unflatten(0, (2**bit, 2, -1))
+        clear, set_ = totals.logsumexp((0, 2))
+        columns.append(set_ - clear)
+    return torch.stack(columns, 1).reshape(frames, symbols * width)

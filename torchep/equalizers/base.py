@@ -1,0 +1,119 @@
+"""What every equalizer shares: argument checks, batching and the choice of backend."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchep.backend import check_backend, launch, use_kernels
+from torchep.gaussian import Gaussian, Site
+from torchep.observation import Layout, Observation, check_received
+from torchep.tensors import (
+    as_tensor,
+    flatten_batch,
+    in_chunks,
+    precision_of,
+    require,
+    require_finite,
+    unflatten_batch,
+    with_precision,
+)
+
+# The tensor operations see about this many taps times samples at a time.
+_CHUNK_ELEMENTS = 2**19
+
+
+class Equalizer(nn.Module, ABC):
+    """A subclass defines `solve`, and `kernel` if it has one.
+
+    Args:
+        branches: y, h and noise_var have an axis of R receive branches.
+        time_varying: h has one row of taps for each sample.
+        backend: "auto", "torch" or "numba".
+    """
+
+    def __init__(
+        self, *, branches: bool = False, time_varying: bool = False, backend: str = "auto"
+    ) -> None:
+        super().__init__()
+        self.layout = Layout(bool(branches), bool(time_varying))
+        self.backend = check_backend(backend)
+
+    def forward(
+        self, y: Any, h: Any, noise_var: Any, prior: Gaussian, *, real_symbols: bool = False
+    ) -> Gaussian:
+        """The extrinsic Gaussian [..., N] of each symbol, in the precision of y.
+
+        Args:
+            y: samples [..., (R,) N + L − 1].
+            h: taps [..., (R,) (N + L − 1,) L].
+            noise_var: E|w|², a number or [..., (R)].
+            prior: means and variances that broadcast to [..., N]. A known symbol has variance 0.
+            real_symbols: the symbols are real although y is complex.
+        """
+        received = check_received(y, h, noise_var, self.layout)
+        is_complex = received.y.is_complex() and not real_symbols
+        prior = check_gaussian("prior", prior, received.symbols, received.y, is_complex)
+        batch = received.batch_shape(prior=prior.mean.shape[:-1])
+        site = Site.of(Gaussian(*(flatten_batch(x, batch, 1) for x in prior)))
+        extrinsic = self.extrinsic(received.observation(batch, complex_symbols=is_complex), site)
+        return Gaussian(*(unflatten_batch(x, batch) for x in extrinsic))
+
+    def extrinsic(self, observation: Observation, site: Site) -> Gaussian:
+        """One pass over frames that are known to be valid; `site` is [B, N]."""
+        kernel = (
+            self.kernel(observation) if use_kernels(self.backend, *observation, *site) else None
+        )
+        if kernel is not None or len(site.shift) == 0:
+            result = Gaussian(*(x.new_empty(x.shape) for x in (site.shift, site.precision)))
+            if kernel is not None:
+                function, *options = kernel
+                launch(function, len(result.var), observation.for_kernel(), site, *result, *options)
+            return result
+
+        def of_chunk(y: Tensor, h: Tensor, noise_var: Tensor, *natural: Tensor) -> list[Tensor]:
+            wide = Site(*(with_precision(x, torch.float64) for x in natural))
+            extrinsic = self.solve(*Observation(y, h, noise_var).whitened(), wide)
+            return [with_precision(x, precision_of(y)) for x in extrinsic]
+
+        size = _CHUNK_ELEMENTS // (observation.y[0].numel() * observation.h.shape[-1])
+        return Gaussian(*in_chunks(of_chunk, size, *observation, *site))
+
+    @abstractmethod
+    def solve(self, y: Tensor, h: Tensor, site: Site) -> Gaussian:
+        """The definition, in tensor operations, for unit noise and in double precision.
+
+        y is [B, R, N + L − 1]; h is [B, R, T, L] with T = 1 or N + L − 1; `site` is [B, N].
+        """
+
+    def kernel(
+        self, observation: Observation
+    ) -> tuple[Callable[..., None], *tuple[int, ...]] | None:
+        """The Numba kernel that equals `solve`, followed by its extra arguments."""
+        return None
+
+
+def check_gaussian(name: str, value: Any, symbols: int, y: Tensor, is_complex: bool) -> Gaussian:
+    """`value` with both fields of one shape [..., symbols], in the precision of y."""
+    if not isinstance(value, tuple) or len(value) != 2:
+        raise ValueError(f"{name} must be a Gaussian(mean, var), got {type(value).__name__}")
+    mean = as_tensor(f"{name}.mean", value[0], y.device)
+    var = as_tensor(f"{name}.var", value[1], y.device)
+    if var.is_complex() or (mean.is_complex() and not is_complex):
+        field, dtype = ("var", var.dtype) if var.is_complex() else ("mean", mean.dtype)
+        raise ValueError(f"{name}.{field} must be real here, got {dtype}")
+    require_finite(f"{name}.mean", mean)
+    require(f"{name}.var", "zero or positive", var, var >= 0)
+    try:
+        shape = torch.broadcast_shapes(mean.shape, var.shape, (symbols,))
+    except RuntimeError:
+        shape = torch.Size()
+    if shape[-1:] != (symbols,):
+        raise ValueError(
+            f"{name} must have shape [..., {symbols}], the samples in y less the taps in h plus "
+            f"one; got mean {list(mean.shape)} and var {list(var.shape)}"
+        )
+    mean = with_precision(mean, precision_of(y), complex=is_complex)
+    return Gaussian(mean.expand(shape), var.to(precision_of(y)).expand(shape))

@@ -1,0 +1,131 @@
+"""The block equalizer: a banded LDLᴴ factorisation, then the Takahashi recursion.
+
+A site's own precision is kept out of its pivot until the last step, so no formula subtracts it
+again and the extrinsics keep their accuracy however sharp or flat the site is.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from torchep.kernels.lanes import LANES, conj, constant, maximum, real, store, zeros
+from torchep.kernels.runtime import inline, kernel
+from torchep.kernels.tiles import (
+    TINY,
+    allocate_tile,
+    hermitian_product,
+    load_tile,
+    ring_size,
+    slot,
+    tap,
+)
+
+# Rounding leaves about this much of a symbol's energy in its pivot.
+_RESOLUTION = 1e-16
+
+
+@inline
+def allocate_factor(symbols: int, memory: int, like: Any) -> tuple[Any, Any, Any, Any]:
+    """Room for the factor, for each symbol k:
+
+    columns[k, d] couples it to symbol k + 1 + d; pivots[k] and targets[k] are its precision and
+    shift given the later symbols, less its own site; inverses[k] is 1 / (pivot + site precision).
+    """
+    return (
+        zeros((symbols, memory), like),
+        zeros((symbols,), real(like)),
+        zeros((symbols,), like),
+        zeros((symbols,), real(like)),
+    )
+
+
+@inline
+def allocate_window(memory: int, like: Any) -> tuple[Any, Any, Any]:
+    """Rings for the covariance and mean of the symbols just swept, and a work vector."""
+    size = ring_size(memory)
+    return zeros((size, memory + 1), like), zeros((size,), like), zeros((memory + 1,), like)
+
+
+@inline
+def gram_entry(h: Any, k: int, offset: int) -> Any:
+    """(HᴴH)[k + offset, k]."""
+    total = constant(h[0, 0, 0], 0.0)
+    for branch in range(len(h)):
+        for lag in range(offset, h.shape[2]):
+            total += conj(tap(h, branch, k + lag, lag - offset)) * tap(h, branch, k + lag, lag)
+    return total
+
+
+@inline
+def set_normal_equations(y: Any, h: Any, factor: Any) -> None:
+    """Fill the factor with G = HᴴH and b = Hᴴy."""
+    columns, pivots, targets, _ = factor
+    symbols, memory = columns.shape
+    for k in range(symbols):
+        changed = k == 0 or h.shape[1] > 1
+        pivots[k] = real(gram_entry(h, k, 0)) if changed else pivots[0]
+        for d in range(memory):
+            if k + 1 + d >= symbols:
+                columns[k, d] = constant(y[0, 0], 0.0)
+            else:
+                columns[k, d] = gram_entry(h, k, d + 1) if changed else columns[0, d]
+        total = constant(y[0, 0], 0.0)
+        for branch in range(len(h)):
+            for lag in range(memory + 1):
+                total += conj(tap(h, branch, k + lag, lag)) * y[branch, np.uint64(k + lag)]
+        targets[k] = total
+
+
+@inline
+def factorise(precision: Any, shift: Any, factor: Any) -> None:
+    """Eliminate the symbols from the first on, in place."""
+    columns, pivots, targets, inverses = factor
+    symbols, memory = columns.shape
+    for k in range(symbols):
+        pivot = pivots[k] = maximum(pivots[k], TINY)
+        inverse = inverses[k] = 1.0 / (pivot + precision[k])
+        mean = (targets[k] + shift[k]) * inverse
+        for d in range(min(memory, symbols - 1 - k)):
+            later, coupling = np.uint64(k + 1 + d), columns[k, d]
+            ratio = conj(coupling) * inverse
+            pivots[later] -= real(coupling * ratio)
+            targets[later] -= coupling * mean
+            for e in range(memory - 1 - d):
+                columns[later, e] -= columns[k, np.uint64(d + 1 + e)] * ratio
+
+
+@inline
+def absorb(k: int, precision: Any, shift: Any, factor: Any, window: Any) -> tuple[Any, Any]:
+    """Put symbol k at the head of the window. Return its extrinsic mean and variance."""
+    columns, pivots, targets, inverses = factor
+    covariance, means, cross = window
+    column, inverse = columns[k], inverses[k]
+    size, own = min(len(column), len(columns) - 1 - k), slot(means, k)
+    hermitian_product(covariance, k + 1, size, column, cross)
+    spread, target = constant(inverse, 0.0), targets[k]
+    for d in range(size):
+        spread += real(conj(column[d]) * cross[d])
+        target -= conj(column[d]) * means[slot(means, k + 1 + d)]
+        covariance[own, d + 1] = cross[d] * -inverse
+    spread *= inverse
+    covariance[own, 0] = constant(shift, 0.0) + (1.0 + spread) * inverse
+    means[own] = (target + shift) * inverse
+    scale = 1.0 / maximum(pivots[k] - precision * spread, pivots[k] * _RESOLUTION + TINY)
+    return (target - shift * spread) * scale, (1.0 + spread) * scale
+
+
+@kernel
+def equalize(start: int, stop: int, channel: Any, site: Any, mean: Any, var: Any) -> None:
+    """Set `mean` and `var` [B, N] to the extrinsics given `site` (precision, shift)."""
+    symbols = mean.shape[1]
+    tile = y, h, precision, shift = allocate_tile(channel, symbols)
+    factor = allocate_factor(symbols, h.shape[2] - 1, y[0, 0])
+    window = allocate_window(h.shape[2] - 1, y[0, 0])
+    for row in range(start, stop, LANES):
+        load_tile(channel, site, row, tile)
+        set_normal_equations(y, h, factor)
+        factorise(precision, shift, factor)
+        for k in range(symbols - 1, -1, -1):
+            extrinsic_mean, extrinsic_var = absorb(k, precision[k], shift[k], factor, window)
+            store(mean, row, k, extrinsic_mean)
+            store(var, row, k, extrinsic_var)

@@ -1,0 +1,1 @@
+"""Constellations: their points, mapping and soft demapping."""

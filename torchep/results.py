@@ -1,0 +1,124 @@
+"""What the turbo loop returns, and how it is collected while frames leave the batch."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchep.protocols import Decoding
+from torchep.tensors import unflatten_batch
+
+
+class Round(NamedTuple):
+    """The soft values of one round. A frame that has left keeps those of its last round."""
+
+    prior_llr: Tensor
+    """The detector's input [..., N·Q], in the order sent."""
+    detector_llr: Tensor
+    """The detector's output [..., N·Q], in the order sent, before scaling and clipping."""
+    llr: Tensor
+    """The decoder's posterior [..., transmitted_length], in the code's order."""
+    extrinsic: Tensor
+    """The decoder's extrinsic output, likewise."""
+
+
+class ReceiverResult(NamedTuple):
+    bits: Tensor
+    """The message [..., k], uint8. Without a code, hard decisions [..., N·Q]."""
+    converged: Tensor
+    """[...]: the decisions are a codeword. Without a code nothing is checked, so never."""
+    llr: Tensor
+    """Posterior LLRs of the bits sent."""
+    rounds: Tensor
+    """[...]: the rounds that each frame ran."""
+    passes: Tensor
+    """[...]: the equalizer passes that each frame took."""
+    round_bits: Tensor
+    """`bits` after each round [..., T + 1, k]. A frame that has left keeps its bits."""
+    round_passes: Tensor
+    """`passes` after each round [..., T + 1]."""
+    history: tuple[Round, ...]
+    """One entry a round with `trace=True`; otherwise empty."""
+
+
+class Ledger:
+    """Keeps the latest results of every frame, while the loop works on fewer and fewer."""
+
+    def __init__(self, frames: int, rounds: int, device: torch.device, trace: bool) -> None:
+        self._total_rounds, self._trace = rounds, trace
+        # The frame in each row of the loop's batch, and which of those rows are finished.
+        self._frames = torch.arange(frames, device=device)
+        self._closed: Tensor | None = None
+        self._latest: dict[str, Tensor] = {}
+        self._rounds = torch.zeros(frames, dtype=torch.int64, device=device)
+        self._passes = torch.zeros_like(self._rounds)
+        self._by_round: list[tuple[Tensor, Tensor]] = []
+        self._history: list[Round] = []
+
+    def record(
+        self, prior_llr: Tensor | None, detector_llr: Tensor, decoding: Decoding, passes: int
+    ) -> None:
+        """Take in one round's results for the rows of the loop's batch."""
+        fields = {
+            "bits": decoding.bits.to(torch.uint8),
+            "converged": decoding.converged,
+            "llr": decoding.llr,
+        }
+        if self._trace:
+            fields["prior_llr"] = torch.zeros_like(detector_llr) if prior_llr is None else prior_llr
+            fields |= {"detector_llr": detector_llr, "extrinsic": decoding.extrinsic}
+        frames = self._frames
+        if self._closed is not None:
+            frames = frames[~self._closed]
+            fields = {name: value[~self._closed] for name, value in fields.items()}
+        if len(frames) == len(self._rounds):
+            self._latest = fields
+        else:
+            for name, value in fields.items():
+                self._latest[name] = self._latest[name].index_copy(0, frames, value)
+        ran = torch.zeros_like(self._rounds).index_fill(0, frames, 1)
+        self._rounds, self._passes = self._rounds + ran, self._passes + passes * ran
+        self._by_round.append((self._latest["bits"], self._passes))
+        if self._trace:
+            self._history.append(Round(*(self._latest[name] for name in Round._fields)))
+
+    def close(self, converged: Tensor) -> bool:
+        """Freeze the results of these rows. Return whether every row is now finished."""
+        self._closed = converged if self._closed is None else self._closed | converged
+        return bool(self._closed.all())
+
+    def drop_closed(self) -> Tensor:
+        """Return the rows that are not finished, which become the loop's batch."""
+        assert self._closed is not None
+        left = (~self._closed).nonzero()[:, 0]
+        self._frames, self._closed = self._frames[left], None
+        return left
+
+    def result(self) -> ReceiverResult:
+        skipped = self._total_rounds - len(self._by_round)
+        bits, passes = zip(*self._by_round, *self._by_round[-1:] * skipped, strict=True)
+        return ReceiverResult(
+            bits=self._latest["bits"],
+            converged=self._latest["converged"],
+            llr=self._latest["llr"],
+            rounds=self._rounds,
+            passes=self._passes,
+            round_bits=torch.stack(bits, 1),
+            round_passes=torch.stack(passes, 1),
+            history=(*self._history, *self._history[-1:] * skipped),
+        )
+
+
+def join_results(parts: Iterable[ReceiverResult], batch: torch.Size) -> ReceiverResult:
+    """The results of consecutive parts of a flat batch, as one result with the shape `batch`."""
+
+    def join(tensors: tuple[Tensor, ...]) -> Tensor:
+        return unflatten_batch(tensors[0] if len(tensors) == 1 else torch.cat(tensors), batch)
+
+    fields = dict(zip(ReceiverResult._fields, zip(*parts, strict=True), strict=True))
+    rounds = zip(*fields.pop("history"), strict=True)
+    history = tuple(Round(*map(join, zip(*pieces, strict=True))) for pieces in rounds)
+    return ReceiverResult(
+        **{name: join(pieces) for name, pieces in fields.items()}, history=history
+    )

@@ -1,0 +1,86 @@
+"""Checks and reshaping of tensor arguments."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """`value` as a tensor. Python numbers keep their double precision."""
+    if isinstance(value, Tensor):
+        return value if device is None else value.to(device)
+    try:
+        return torch.from_numpy(np.array(value, order="C")).to(device)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers, got {value!r:.60}") from error
+
+
+def precision_of(tensor: Tensor) -> torch.dtype:
+    """The real type of results for this input: float64 if it is double, else float32."""
+    is_double = tensor.dtype in (torch.float64, torch.complex128)
+    return torch.float64 if is_double else torch.float32
+
+
+def with_precision(tensor: Tensor, precision: torch.dtype, *, complex: bool = False) -> Tensor:
+    """`tensor` in this precision. It stays complex if it is, and becomes so on request."""
+    return tensor.to(precision.to_complex() if complex or tensor.is_complex() else precision)
+
+
+def require(name: str, rule: str, values: Tensor, holds: Tensor) -> None:
+    """Raise, naming the first value for which `holds` is false."""
+    if values.is_meta or holds.all():
+        return
+    index = tuple((~holds).nonzero()[0].tolist())
+    place = f" at index {list(index)}" if index else ""
+    raise ValueError(f"{name} must be {rule}, got {values[index].item()}{place}")
+
+
+def require_finite(name: str, values: Tensor) -> None:
+    # The sum is several times quicker than testing each value, and is finite only if they all are.
+    if not values.is_meta and not values.detach().sum().isfinite():
+        require(name, "finite", values, values.isfinite())
+
+
+def as_llr(name: str, value: Any, length: int, device: torch.device | None = None) -> Tensor:
+    """`value` as real LLRs [..., length]. Infinite ones are allowed."""
+    llr = as_tensor(name, value, device)
+    if llr.ndim == 0 or llr.shape[-1] != length or llr.is_complex():
+        raise ValueError(
+            f"{name} must be real with shape [..., {length}], got {llr.dtype} {list(llr.shape)}"
+        )
+    if not llr.is_meta and llr.detach().sum().isnan():
+        require(name, "free of NaN", llr, ~llr.isnan())
+    return llr.to(precision_of(llr))
+
+
+def broadcast_batches(batches: dict[str, Sequence[int]]) -> torch.Size:
+    """The common batch shape of the named arguments."""
+    try:
+        return torch.Size(np.broadcast_shapes(*map(tuple, batches.values())))
+    except ValueError:
+        shapes = ", ".join(f"{name} {list(shape)}" for name, shape in batches.items())
+        raise ValueError(f"leading (batch) dimensions must broadcast, got {shapes}") from None
+
+
+def flatten_batch(tensor: Tensor, batch: torch.Size, trailing: int) -> Tensor:
+    """Broadcast all but the `trailing` last dimensions to `batch`, and merge them into one."""
+    tail = tensor.shape[tensor.ndim - trailing :]
+    return tensor.expand((*batch, *tail)).reshape(batch.numel(), *tail)
+
+
+def unflatten_batch(tensor: Tensor, batch: torch.Size) -> Tensor:
+    return tensor.reshape((*batch, *tensor.shape[1:]))
+
+
+def in_chunks(
+    function: Callable[..., Sequence[Tensor]], size: int, *tensors: Tensor
+) -> list[Tensor]:
+    """Apply `function` to `size` rows of `tensors` at a time, which bounds its temporaries."""
+    if len(tensors[0]) <= max(size, 1):
+        return list(function(*tensors))
+    chunks = zip(*(tensor.split(max(size, 1)) for tensor in tensors), strict=True)
+    results = [function(*chunk) for chunk in chunks]
+    return [torch.cat(parts) for parts in zip(*results, strict=True)]

@@ -1,0 +1,107 @@
+"""Values of the algorithm that are fixed until they are named as trainable."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchep.checks import check_choice, check_number, check_positive
+
+TRAINABLE_NAMES = (
+    "damping",
+    "inner_variance_floor",
+    "outer_variance_floor",
+    "outer_damping",
+    "extrinsic_variance_scale",
+    "detector_llr_scale",
+    "decoder_llr_scale",
+    "llr_clip",
+)
+_GROUPS = {
+    "variance_floor": ("inner_variance_floor", "outer_variance_floor"),
+    "llr_scale": ("detector_llr_scale", "decoder_llr_scale"),
+    "all": TRAINABLE_NAMES,
+}
+_FRACTIONS = ("damping", "outer_damping")
+# A positive value stays within e^±20 of its start, so that no step makes it zero or infinite.
+_LARGEST_OFFSET = 20.0
+
+
+class Tunable(nn.Module):
+    """One value. Its parameter is an offset from the initial value, so training starts there.
+
+    A damping stays in [0, 1] and any other value stays positive, whatever the offset.
+    """
+
+    initial: Tensor
+    offset: nn.Parameter | None
+
+    def __init__(self, name: str, initial: float) -> None:
+        super().__init__()
+        self.name = name
+        value = (
+            check_number(name, initial, 0, 1)
+            if name in _FRACTIONS
+            else check_positive(name, initial)
+        )
+        self.register_buffer("initial", torch.tensor(value, dtype=torch.float64), persistent=False)
+        self.register_parameter("offset", None)
+
+    def forward(self) -> Tensor:
+        """The value, as a tensor without dimensions."""
+        if self.offset is None:
+            return self.initial
+        offset = self.offset.to(self.initial.dtype)
+        if self.name not in _FRACTIONS:
+            return self.initial * offset.clamp(-_LARGEST_OFFSET, _LARGEST_OFFSET).exp()
+        # Reflected at both ends. A sigmoid could not start at 1, as undamped steps do.
+        folded = (self.initial + offset / 4).remainder(2)
+        return torch.where(folded > 1, 2 - folded, folded)
+
+    def extra_repr(self) -> str:
+        return self.name if self.initial.is_meta else f"{self.name}={self().item():.4g}"
+
+
+def tunables(name: str, initial: float | Sequence[float], count: int) -> nn.ModuleList:
+    """One value for each of `count` steps, from one number or from a number a step."""
+    if not isinstance(initial, Sequence):
+        Tunable(name, initial)  # A bad value is an error even where no step uses it.
+        initial = [initial] * count
+    if len(initial) != count:
+        raise ValueError(f"{name} must be a number or {count} numbers, got {initial!r}")
+    return nn.ModuleList(Tunable(name, value) for value in initial)
+
+
+def _named(argument: str, names: str | Iterable[str], values: list[Tunable]) -> set[str]:
+    present, chosen = {value.name for value in values}, set()
+    for name in [names] if isinstance(names, str) else names:
+        check_choice(argument, name, [*TRAINABLE_NAMES, *_GROUPS])
+        members = present.intersection(_GROUPS.get(name, [name]))
+        if not members:
+            raise ValueError(
+                f"{argument} must name values that this receiver has "
+                f"({', '.join(sorted(present)) or 'none'}), got {name!r}"
+            )
+        chosen |= members
+    return chosen
+
+
+def make_trainable(
+    module: nn.Module, names: str | Iterable[str], *, shared: bool | Iterable[str] = False
+) -> None:
+    """Give a parameter to every value in `module` with one of these names. No output changes.
+
+    A `shared` name (True for all) has one parameter for all rounds and inner iterations.
+    """
+    values = [value for value in module.modules() if isinstance(value, Tunable)]
+    chosen = _named("trainable", names, values)
+    if isinstance(shared, bool):
+        tied = chosen if shared else set()
+    else:
+        tied = _named("shared", shared, [value for value in values if value.name in chosen])
+    last: dict[str, nn.Parameter] = {}
+    for value in values:
+        if value.name in chosen and value.offset is None:
+            if value.name not in tied or value.name not in last:
+                last[value.name] = nn.Parameter(torch.zeros((), device=value.initial.device))
+            value.offset = last[value.name]
