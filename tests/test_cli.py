@@ -72,6 +72,7 @@ def test_a_flag_overrides_the_file_even_from_before_it(parse):
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("early_exit: false", "early-exit: No"),
         CLEAN.replace("[8, 1e1]", "\n  - 08\n  - 010"),
+        CLEAN.replace(" ", "\N{NO-BREAK SPACE}"),
         CLEAN.replace("2e3", "2_000"),
         CLEAN.replace(": ", ":\t").replace("\n", "\t\n"),
         f"---\n{CLEAN}...\n",
@@ -83,14 +84,13 @@ def test_files_as_people_save_them_give_the_same_options(parse, variant):
     assert (options["ebn0"], options["frames"]) == ([8, 10], 2000)
 
 
-def test_one_value_stands_for_a_list_and_an_empty_file_for_the_defaults(parse):
+def test_one_value_stands_for_a_list(parse):
     options = parse(config="receiver: lmmse\nebn0: 1e-3\nchannel: epr4")
     assert [options[key] for key in ("receiver", "ebn0", "channel")] == [
         ["lmmse"],
         [1e-3],
         ["epr4"],
     ]
-    assert parse(config="# nothing\n") == parse()
 
 
 def test_saved_options_read_back_the_same(parse, tmp_path):
@@ -130,6 +130,7 @@ BOMB = "a: &a [1, 1]\n" + "".join(
         ("ebn0: []", "ebn0"),
         ("seed:", "seed needs a value"),
         ("ebn0: [8, 9\nframes: 1", "line 2: not valid YAML"),
+        ("# nothing\n", "got an empty file"),
         ("- lmmse", "expected lines of the form"),
         ("frames: !!python/object/apply:os.getpid []", "expected a plain value"),
         ("frames: !!int [1]", "line 1"),

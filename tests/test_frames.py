@@ -70,6 +70,13 @@ def test_a_frame_is_the_same_in_any_batch(channel):
             assert torch.equal(getattr(part, field.name), expected), field.name
 
 
+def test_frames_do_not_depend_on_the_number_of_threads(monkeypatch):
+    generator = FrameGenerator(CODE, QAM, RayleighChannel(5))
+    alone = generator.draw(300, 10, first=5)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert torch.equal(generator.draw(300, 10, first=5).y, alone.y)
+
+
 def test_seeds_and_streams_give_other_frames_and_leave_global_generators_alone():
     before = torch.get_rng_state(), np.random.get_state()[1].copy()  # noqa: NPY002
     streams = [(), ("train", 0, 1), ("train", 1, 0), ("validate", 0, 1)]

@@ -3,7 +3,8 @@
 import hashlib
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -39,19 +40,24 @@ class RandomRows:
         octets = (self.uniform(-(-length // 32)) * 2**32).astype("<u4").view(np.uint8)
         return np.unpackbits(octets, axis=-1, count=length)
 
+    def blocks(self) -> Iterator[tuple[slice, "RandomRows"]]:
+        """Split the rows into parts that can be read apart at no cost, each with its place."""
+        stop = self.first + self.count
+        inner = range((self.first // _BLOCK + 1) * _BLOCK, stop, _BLOCK)
+        for start, end in pairwise([self.first, *inner, stop] if self.count else []):
+            part = RandomRows(self.key, start, end - start)
+            part._tables = self._tables
+            yield slice(start - self.first, end - self.first), part
+
     def _read(self, fill: Callable[..., object], shape: tuple[int, ...]) -> np.ndarray:
         self._tables += 1
         rows = np.empty((self.count, *shape))
-        row, stop = self.first, self.first + self.count
-        while row < stop:
-            block, skipped = divmod(row, _BLOCK)
+        for place, part in self.blocks():
+            block, skipped = divmod(part.first, _BLOCK)
             name = json.dumps([*self.key, self._tables, block]).encode()
-            generator = np.random.Generator(
-                np.random.SFC64(int.from_bytes(hashlib.sha256(name).digest()))
-            )
-            share = rows[row - self.first : (block + 1) * _BLOCK - self.first]
+            seed = int.from_bytes(hashlib.sha256(name).digest())
+            generator = np.random.Generator(np.random.SFC64(seed))
             for _ in range(skipped):
-                fill(generator, out=share[:1])
-            fill(generator, out=share)
-            row += len(share)
+                fill(generator, out=rows[place][:1])
+            fill(generator, out=rows[place])
         return rows

@@ -59,13 +59,15 @@ def read_config(path: StrPath) -> dict[str, Any]:
         values = parse_yaml(text)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    if not isinstance(values, dict | None):
-        raise ValueError(f"{path}: expected lines of the form 'key: value', got {values!r:.60}")
-    return {str(key).replace("-", "_"): value for key, value in (values or {}).items()}
+    if not isinstance(values, dict):
+        found = "an empty file" if values is None else f"{values!r:.60}"
+        raise ValueError(f"{path}: expected lines of the form 'key: value', got {found}")
+    return {str(key).replace("-", "_"): value for key, value in values.items()}
 
 
 def parse_yaml(text: str) -> Any:
     """Return the numbers, text, lists and mappings in `text`, or raise ValueError."""
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # as pasted from a web page
     # YAML allows tabs between the items of a line, but PyYAML does not.
     text = re.sub(r"(?<=\S)[ \t]+", lambda blank: blank[0].replace("\t", " "), text)
     try:

@@ -12,6 +12,7 @@ from torchep.channels.base import Channel, as_numbers, convolve
 from torchep.channels.randomness import RandomRows
 from torchep.checks import check_integer, check_number
 from torchep.codes.interleaver import Interleaver
+from torchep.kernels.runtime import run_in_threads
 from torchep.modulation.constellation import Constellation
 from torchep.protocols import Code
 from torchep.transmitter import Transmitter
@@ -151,13 +152,9 @@ class FrameGenerator:
         word = self.transmitter.encode(bits)
         symbols = self.transmitter.modulate(word, dtype=self.dtype).detach()
         taps = self._taps(key, first, count).astype(signal)
-        y = convolve(taps, symbols.numpy())
-
         levels = _levels(ebn0_db, random("ebn0"))
         noise_var = self.noise_var(levels)
-        noise = random("noise").normal(*y.shape[1:], is_complex=self.is_complex).astype(signal)
-        noise.view(real)[...] *= np.sqrt(noise_var).astype(real)[..., None]
-        y += noise
+        y = _receive(taps, symbols.numpy(), np.sqrt(noise_var).astype(real), random("noise"))
 
         return Frames(
             y=self._tensor(y),
@@ -190,6 +187,23 @@ class FrameGenerator:
 
     def _tap_tensor(self, taps: np.ndarray) -> Tensor:
         return self._tensor(taps if self.channel.time_varying else taps[:, :, 0])
+
+
+def _receive(
+    taps: np.ndarray, symbols: np.ndarray, deviation: np.ndarray, random: RandomRows
+) -> np.ndarray:
+    """Return y [B, R, N + L − 1], made on torch's threads in blocks that stay in the cache."""
+    y = np.empty((*taps.shape[:2], symbols.shape[-1] + taps.shape[-1] - 1), taps.dtype)
+    blocks = list(random.blocks())
+
+    def fill(start: int, stop: int) -> None:
+        for rows, source in blocks[start:stop]:
+            y[rows] = source.normal(*y.shape[1:], is_complex=np.iscomplexobj(y))
+            y[rows].view(deviation.dtype)[...] *= deviation[rows, :, None]
+            y[rows] += convolve(taps[rows], symbols[rows])
+
+    run_in_threads(fill, len(blocks), 1, torch.get_num_threads())
+    return y
 
 
 def check_decibels(name: str, value: object) -> float:
