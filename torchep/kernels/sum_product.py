@@ -72,12 +72,36 @@ def _update_check(messages: Any, first: int, degree: int, before: Any) -> None:
 
 
 @inline
+def _two_bits(a: Any, b: Any) -> tuple[Any, Any]:
+    return _add_bit(constant(a, _UNSURE), a * _UNSURE, b, False)
+
+
+@inline
+def _answer_pair(messages: Any, edge: Any, a: Any, b: Any, left: Any, right: Any) -> None:
+    even = left[0] * right[0] + left[1] * right[1]
+    odd = left[0] * right[1] + left[1] * right[0]
+    messages[edge] = (odd + b * even) / (even + b * odd)
+    messages[edge + np.uint64(1)] = (odd + a * even) / (even + a * odd)
+
+
+@inline
+def _update_check_of_six(messages: Any, first: int) -> None:
+    """The commonest check, as three pairs that stay in registers."""
+    i, j, k, one = np.uint64(first), np.uint64(first + 2), np.uint64(first + 4), np.uint64(1)
+    a, b, c = messages[i], messages[i + one], messages[j]
+    d, e, f = messages[j + one], messages[k], messages[k + one]
+    low, middle, high = _two_bits(a, b), _two_bits(c, d), _two_bits(e, f)
+    _answer_pair(messages, i, a, b, middle, high)
+    _answer_pair(messages, j, c, d, low, high)
+    _answer_pair(messages, k, e, f, low, middle)
+
+
+@inline
 def _update_checks(starts: Any, messages: Any, before: Any) -> None:
     for check in range(len(starts) - 1):
         first, degree = starts[check], starts[check + 1] - starts[check]
         if degree == 6:
-            # The same step with a constant degree, which the compiler unrolls.
-            _update_check(messages, first, 6, before)
+            _update_check_of_six(messages, first)
         elif degree == 1:
             messages[first] = constant(messages[0], _UNSURE)
         else:
@@ -89,7 +113,7 @@ def _update_variables(
     starts: Any, edges: Any, channel: Any, messages: Any, extrinsic: Any, hard: Any
 ) -> int:
     """Also set the extrinsics and hard decisions. Return the lanes in which some bit is a tie."""
-    ties, one = 0, constant(channel[0], 1.0)
+    ties, one = mask_of(0), constant(channel[0], 1.0)
     for variable in range(len(channel)):
         first, last, own = starts[variable], starts[variable + 1], channel[variable]
         if last - first == 3:
@@ -114,8 +138,8 @@ def _update_variables(
                 i = edges[np.uint64(edge)]
                 messages[i] = _limited(posterior / messages[i])
         hard[variable] = mask_bits(posterior > 1.0)
-        ties |= mask_bits(posterior == 1.0)
-    return ties
+        ties = ties | (posterior == 1.0)
+    return mask_bits(ties)
 
 
 @inline
