@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchep.receiver import TurboReceiver
     from torchep.simulation.frames import FrameGenerator
 
-_PROXY_LENGTH = 512
+_PROXY_LENGTH = 1024
 
 
 def add_options(parser: Parser) -> None:
@@ -58,7 +58,7 @@ def add_options(parser: Parser) -> None:
 
     add = parser.add_argument_group("Training").add_argument
     add("--steps", type=count, default=250, help="Steps of Adam.")
-    add("--batch-size", type=count, default=24, help="Frames in one step of one process.")
+    add("--batch-size", type=count, default=12, help="Frames in one step of one process.")
     add("--learning-rate", type=float, default=0.06, help="At the start of a cosine decay.")
     add(
         "--loss",
@@ -70,7 +70,7 @@ def add_options(parser: Parser) -> None:
     add(
         "--proxy-code",
         type=length_or_name,
-        help="A shorter code for the training steps, or 'none'. By default 512 if --code is a "
+        help="A shorter code for the training steps, or 'none'. By default 1024 if --code is a "
         "greater length.",
     )
     add(

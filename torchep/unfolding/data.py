@@ -1,5 +1,6 @@
 """Training frames that never repeat, and validation frames that never change."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from itertools import pairwise
 from typing import Any
@@ -46,7 +47,7 @@ class FrameDataModule(LightningDataModule):
         validation: Source | None = None,
         *,
         ebn0_db: float | Sequence[float] | None = None,
-        batch_size: int = 24,
+        batch_size: int = 12,
         batches_per_epoch: int = 50,
         validation_frames: int = 512,
         seed: int = 0,
@@ -89,7 +90,8 @@ class FrameDataModule(LightningDataModule):
             if self._ebn0_db is None:
                 raise ValueError(f"ebn0_db must be given, since {name} is a FrameGenerator")
             source.draw(0, self._ebn0_db)  # a wrong range is better found before training
-            return source
+            # The receiver has the same code and points, and Lightning moves those to its device.
+            return copy.deepcopy(source)
         indexed = isinstance(source, Sized) and hasattr(source, "__getitem__")
         if not indexed or isinstance(source, IterableDataset | Mapping | str):
             raise ValueError(

@@ -85,7 +85,8 @@ class UnfoldingModule(LightningModule):
     def forward(self, y: Any, h: Any, noise_var: Any) -> ReceiverResult:
         return self.receiver(y, h, noise_var)
 
-    def training_step(self, batch: Batch, batch_index: int = 0) -> Tensor:
+    def loss(self, batch: Batch) -> Tensor:
+        """The cross-entropy of a batch through the unrolled receiver, in nats a bit."""
         with self._unrolled.applied_to(self.receiver) as receiver:
             result = _receive(receiver, batch, trace=True)
             word = batch.get("word")
@@ -96,7 +97,10 @@ class UnfoldingModule(LightningModule):
                 raise ValueError(
                     f"word must have shape {list(result.llr.shape)}, got {list(word.shape)}"
                 )
-            loss = cross_entropy(self.hparams["loss"], receiver, result, word)
+            return cross_entropy(self.hparams["loss"], receiver, result, word)
+
+    def training_step(self, batch: Batch, batch_index: int = 0) -> Tensor:
+        loss = self.loss(batch)
         self.log("train/loss", loss, prog_bar=True, logger=False, batch_size=1)
         # DDP fails on a parameter that the loss does not reach, as the last clip under "detector".
         return loss + 0 * sum(parameter.sum() for parameter in self._learned())

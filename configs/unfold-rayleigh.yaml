@@ -1,0 +1,26 @@
+# Learn the damping and the floors of d-bep on random 7-tap channels: the recipe of d-bep-rayleigh.
+receiver: d-bep
+turbo_iterations: 5
+llr_clip: 5
+modulation: 64qam
+code: 4096
+channel: rayleigh
+channel_length: 7
+ebn0: [8, 11]
+
+trainable: [damping, variance_floor]
+floor_mode: add
+initial_floor: 1e-3
+
+proxy_code: 1024
+unrolled_iterations: 8
+loss: last
+steps: 250
+batch_size: 12
+learning_rate: 0.06
+
+test_ebn0: [9, 10, 11]
+test_frames: 2000
+
+trainer:
+  gradient_clip_val: 1.0

@@ -1,0 +1,1 @@
+"""Training studies. Run one from the repository's root, as in `python -m train.equalizers`."""
