@@ -146,6 +146,7 @@ def test_a_users_detector_and_decoder_fit_the_loop(code):
 
     def opaque(detector):
         def detect(y, h, noise_var, prior_llr=None, previous=None):
+            assert (y.dtype, noise_var.dtype) == (torch.complex64, torch.float32)
             result = detector(y, h, noise_var, prior_llr, previous and previous["hidden"])
             return SimpleNamespace(llr=result.llr, state={"hidden": result.state})
 

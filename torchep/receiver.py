@@ -13,6 +13,7 @@ from torchep.modulation.constellation import Constellation
 from torchep.observation import Layout, Received, check_received
 from torchep.protocols import Code, Decoder, Decoding, Detector
 from torchep.results import Ledger, ReceiverResult, join_results
+from torchep.tensors import precision_of
 from torchep.transmitter import check_interleaver
 from torchep.tunable import Tunable, make_trainable, tunables
 
@@ -97,7 +98,10 @@ class TurboReceiver(nn.Module):
         received = check_received(y, h, noise_var, self.layout)
         self._check_length(received)
         batch = received.batch_shape()
-        frames = received.flattened(batch)
+        y, h, noise_var = received.flattened(batch)
+        # A user's detector gets all three in the precision of y.
+        precision = precision_of(y)
+        frames = y, h, noise_var.clamp(min=torch.finfo(precision).tiny).to(precision)
         size = max(_CHUNK_SAMPLES // received.y.shape[-1] // 16, torch.get_num_threads()) * 16
         count = max(1, -(-batch.numel() // size))
         chunks = zip(*(x.tensor_split(count) for x in frames), strict=True)
