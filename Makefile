@@ -19,3 +19,9 @@ lint: install
 
 test: lint
 	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet
+
+demo: install
+	$(BIN)/torchep simulate --config configs/demo.yaml --out runs/demo
+
+reproduce: install
+	$(BIN)/python -m benchmarks.reproduce

@@ -12,7 +12,7 @@ receiver:
   # As the authors' code runs them: it doubles the prior variance, and its BP-EP negates the
   # mean along with a negative variance.
   - {label: lmmse* T=10, name: lmmse, turbo_iterations: 10, prior_variance_scale: 2,
-     ebn0: &linear [22, 26, 29, 30, 31]}
+     ebn0: &linear [22, 26, 30]}
   - {label: bep* T=3, name: bep, prior_variance_scale: 2}
   - {label: d-bep* T=3, name: d-bep, prior_variance_scale: 2}
   - {label: bp-ep* T=3, name: bp-ep, prior_variance_scale: 2, negate_mean: true,
@@ -25,7 +25,7 @@ receiver:
   - {label: d-fep* T=10, name: d-fep, turbo_iterations: 10, prior_variance_scale: 2,
      ebn0: *windowed}
   - {label: bp-ep* T=10, name: bp-ep, turbo_iterations: 10, prior_variance_scale: 2,
-     negate_mean: true, early_exit: false, ebn0: &unsteady [20, 21, 22, 24, 26, 28, 30]}
+     negate_mean: true, early_exit: false, ebn0: [20, 21, 22, 24, 26, 28, 30]}
   # As the paper describes them.
   - {label: lmmse T=10, name: lmmse, turbo_iterations: 10, ebn0: *linear}
   - {label: bep T=3, name: bep}

@@ -150,7 +150,8 @@ def test_a_plot_shows_bounds_the_limit_published_points_and_labels_as_typed(tmp_
     results = run_sweep(generator, labels, [2, 9.5, 30], frames=16)
     figure = plot_ber(results, tmp_path / "ber.png", published="random-64qam", title=r"$\no$")
     texts = [text.get_text() for text in figure.legends[0].get_texts()]
-    assert texts == [*labels, "published", "no errors: upper bound", "Gaussian-input limit"]
+    limit = f"Gaussian-input limit, {gaussian_limit_db(generator):.1f} dB"
+    assert texts == [*labels, "published", "no errors: upper bound", limit]
     drawn = {tuple(xy) for line in figure.axes[0].lines for xy in line.get_xydata()}
     assert {(9, 0.103), (30, results.curve("b")[-1].ber.high), (results.limit_db, 0)} <= drawn
     assert not any(y == 0 for x, y in drawn if x != results.limit_db)

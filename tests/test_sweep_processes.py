@@ -5,12 +5,15 @@ import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
+import torch
 
 from torchep.cli import main
 from torchep.simulation import load_results
+from torchep.simulation.distributed import fresh_prefix
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses SIGKILL and the device 'lo'")
 
@@ -88,3 +91,12 @@ def test_two_processes_with_one_killed_count_the_same_as_one(tmp_path, uninterru
     assert job.stderr.count("Continuing") == 1
     assert job.stdout.count("95% interval") == 1
     assert counts(tmp_path / "run") == uninterrupted
+
+
+def test_each_start_gets_its_own_keys_in_a_store_that_remembers_the_dead():
+    store, prefixes = torch.distributed.HashStore(), []
+    with ThreadPoolExecutor(3) as pool:
+        for size in (3, 2, 3):
+            (prefix,) = set(pool.map(fresh_prefix, [store] * size, range(size), [size] * size))
+            prefixes.append(prefix)
+    assert len(set(prefixes)) == 3

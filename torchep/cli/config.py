@@ -32,6 +32,9 @@ class _Loader(yaml.SafeLoader):
         for letter, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
 
+    def construct_decimal(self, node: Any) -> int:
+        return int(self.construct_scalar(node))
+
     def fetch_flow_collection_start(self, kind: Any) -> None:
         # The scanner's time grows with the square of the depth.
         if self.flow_level > MAX_CONFIG_DEPTH:
@@ -46,9 +49,7 @@ class _Dumper(yaml.SafeDumper):
 for _tag, _pattern in _NUMBERS.items():
     for _side in (_Loader, _Dumper):
         _side.add_implicit_resolver(_tag, re.compile(f"(?:{_pattern})$"), list("-+.0123456789"))
-_Loader.add_constructor(
-    "tag:yaml.org,2002:int", lambda loader, node: int(loader.construct_scalar(node))
-)
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
 
 
 def read_config(path: StrPath) -> dict[str, Any]:

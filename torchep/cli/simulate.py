@@ -65,7 +65,7 @@ def add_options(parser: Parser) -> None:
 def run(options: Namespace) -> None:
     import torch
 
-    from torchep.simulation.distributed import is_first_process
+    from torchep.simulation.distributed import is_first_process, is_launched
     from torchep.simulation.folder import CONFIG_FILE, new_folder
     from torchep.simulation.options import make_frames
     from torchep.simulation.published import published_curves
@@ -73,8 +73,8 @@ def run(options: Namespace) -> None:
 
     if options.published:
         published_curves(options.published)  # a wrong name is better found before the sweep
-    if options.out is None and not is_first_process():
-        raise ValueError("out must be given when several processes share a sweep")
+    if options.out is None and is_launched():
+        raise ValueError("out must be given under torchrun, so that a restart finds the run")
     dtype = getattr(torch, options.precision)
     generator = make_frames(options.as_dict(), seed=options.seed, dtype=dtype)
     receivers, points = _receivers(options, generator)

@@ -1,6 +1,8 @@
 """The processes that share a sweep: one, or those that `torchrun` started."""
 
 import os
+import secrets
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
@@ -46,28 +48,50 @@ class Team(NamedTuple):
 
 def is_first_process() -> bool:
     """Return whether this is the process that prints and writes."""
-    return not _is_launched() or os.environ["RANK"] == "0"
+    return not is_launched() or os.environ["RANK"] == "0"
 
 
-def _is_launched() -> bool:
+def is_launched() -> bool:
+    """Return whether `torchrun`, or a launcher like it, started this process."""
     return all(name in os.environ for name in ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"))
 
 
 @contextmanager
 def join_team() -> Iterator[Team]:
     """Join the other processes, if there are any. Only counts travel, so gloo serves any device."""
-    if not distributed.is_available() or not (distributed.is_initialized() or _is_launched()):
+    if not distributed.is_available() or not (distributed.is_initialized() or is_launched()):
         yield Team()
         return
     if not distributed.is_initialized():
         # Kept for later sweeps of this process: a second group would meet the first one's keys.
         store, rank, size = next(distributed.rendezvous("env://"))
-        # torchrun keeps its store over restarts, and with it the addresses of dead processes.
-        attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
-        store = distributed.PrefixStore(f"torchep/{attempt}", store)
+        store = distributed.PrefixStore(fresh_prefix(store, rank, size), store)
         distributed.init_process_group("gloo", store=store, rank=rank, world_size=size)
     group = None if distributed.get_backend() == "gloo" else distributed.new_group(backend="gloo")
     yield Team(distributed.get_rank(), distributed.get_world_size(), group)
+
+
+def fresh_prefix(store: Any, rank: int, size: int) -> str:
+    """Agree among the living processes on a key prefix that no earlier start has used.
+
+    torchrun keeps its store over restarts, and with it the addresses of dead processes. Its count
+    of restarts cannot tell the starts apart, since each machine keeps its own.
+    """
+    token = secrets.token_hex(8)
+    if rank:
+        store.set(f"torchep/hello/{rank}", token)
+        prefix = store.get(f"torchep/reply/{token}").decode()
+        store.set(f"{prefix}/joined/{rank}", "yes")
+        return prefix
+    prefix, deadline = f"torchep/{token}", time.monotonic() + store.timeout.total_seconds()
+    for other in range(1, size):
+        while not store.check([f"{prefix}/joined/{other}"]):
+            # The greeting may still be a dead process's, so it is read again until answered.
+            store.set(f"torchep/reply/{store.get(f'torchep/hello/{other}').decode()}", prefix)
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"process {other} has not joined the sweep")
+            time.sleep(0.005)
+    return prefix
 
 
 def choose_device(device: str | torch.device) -> torch.device:

@@ -58,8 +58,7 @@ def _fitted(label: str, receiver: Receiver, generator: FrameGenerator) -> TurboR
     if not isinstance(receiver, TurboReceiver):
         raise ValueError(f"{label} must be a name, a file or a TurboReceiver, got {receiver!r:.60}")
     # Each of these mistakes would run, and show as a BER of one half.
-    if receiver.constellation is not None:
-        check_same_points(label, receiver.constellation, generator.constellation)
+    check_same_points(label, receiver.constellation, generator.constellation)
     code_is_known = receiver.code is not None or receiver.decoder is None
     if code_is_known and describe_code(receiver.code) != describe_code(generator.code):
         raise ValueError(f"{label} must have the code of the frames, but has another")

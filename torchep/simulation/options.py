@@ -174,8 +174,10 @@ def make_receiver(
     return receiver
 
 
-def check_same_points(name: str, own: Constellation, sent: Constellation) -> None:
+def check_same_points(name: str, own: Constellation | None, sent: Constellation) -> None:
     """Refuse a receiver that was made for another constellation than the one that is sent."""
+    if own is None:
+        return
     ours, theirs = (each.points.detach().cpu().to(torch.complex128) for each in (own, sent))
     if ours.shape != theirs.shape or (ours - theirs).abs().max() > 1e-5 * theirs.abs().max():
         raise ValueError(

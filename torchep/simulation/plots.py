@@ -63,8 +63,13 @@ def plot_ber(
     if any(not point.bit_errors for label in labels for point in results.curve(label)):
         legend.append((_key(marker=r"$\downarrow$", markersize=9), "no errors: upper bound"))
     if results.limit_db is not None:
+        left, right = axes.get_xlim()
         line = axes.axvline(results.limit_db, color="0.45", linewidth=2.5, alpha=0.6)
-        legend.append((line, "Gaussian-input limit"))
+        name = f"Gaussian-input limit, {results.limit_db:.1f} dB"
+        if left - results.limit_db > 2 * (right - left):  # it would squeeze the curves
+            axes.set_xlim(left, right)
+            name += " (off the plot)"
+        legend.append((line, name))
     axes.set(xlabel="$E_b/N_0$ (dB)", ylabel="Bit error rate", yscale="log")
     axes.set_ylim(top=min(axes.get_ylim()[1], 1))
     return _finish(figure, legend, paths)
@@ -161,7 +166,7 @@ def _finish(figure: Figure, legend: Legend, paths: Sequence[StrPath]) -> Figure:
             handlelength=3,
         )
         for text, (_, label) in zip(box.get_texts(), legend, strict=True):
-            text.set(text=fill(label, 28), parse_math=False)
+            text.set(text=fill(label, 30), parse_math=False)
     for path in paths:
         kind = check_choice(
             "a plot's file type", Path(path).suffix.lower(), (".png", ".pdf", ".svg")

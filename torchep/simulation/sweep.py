@@ -61,12 +61,15 @@ def run_sweep(
     lineup = line_up(receivers, generator)
     wanted = points_wanted(ebn0_db, list(lineup))
     stop = Stop.checked(frames, frame_errors, seconds, generator.frames_per_channel)
-    batch_size = _default_batch_size(generator) if batch_size is None else batch_size
+    batch_size = _default_batch_size(generator, lineup) if batch_size is None else batch_size
     batch_size = check_integer("batch_size", batch_size, 1, MAX_BATCH_SIZE)
     asked = describe_sweep(generator, lineup, stop)
 
     with ExitStack() as stack:
         team = stack.enter_context(join_team())
+        plan = (wanted, stop, batch_size)
+        if any(other != plan for other in team.gather(plan)):
+            raise ValueError("all processes must have the same points, limits and batch_size")
         worker = _Worker(generator, lineup)
         team.attempt(lambda: worker.prepare(device))
         folder = Path(out) if out is not None and team.rank == 0 else None
@@ -84,7 +87,7 @@ def run_sweep(
 
         results = team.attempt(start)[0]
         assert results is not None
-        team.attempt(lambda: continue_results(results, asked) and None)  # all were asked the same
+        team.attempt(lambda: continue_results(results, asked) and None)  # each has the same link
         report = stack.enter_context(show_progress(wanted, stop, progress and team.rank == 0))
         if folder:
             stack.callback(write_folder, results, folder)  # after Ctrl-C and errors too
@@ -147,8 +150,10 @@ class _Worker:
         return Outcome(np.bitwise_count(wrong).sum(axis=-1, dtype=np.int64), passes, seconds)
 
 
-def _default_batch_size(generator: FrameGenerator) -> int:
+def _default_batch_size(generator: FrameGenerator, lineup: dict[str, TurboReceiver]) -> int:
     """Return the largest power of two that keeps a batch's memory modest."""
     bits = generator.symbols * generator.constellation.bits_per_symbol
-    fitting = max(_VALUES_IN_A_BATCH // max(generator.frame_size, bits // 2), 1)
+    decisions = generator.message_length * max(len(each.detectors) for each in lineup.values())
+    # In units of a sample, which takes as much memory as two LLRs or eight decisions.
+    fitting = max(_VALUES_IN_A_BATCH // max(generator.frame_size, bits // 2, decisions // 8), 1)
     return min(2 ** (fitting.bit_length() - 1), _LARGEST_DEFAULT_BATCH)
