@@ -84,6 +84,7 @@ def test_writing_has_ordinary_permissions_and_follows_links(tmp_path):
         "50 GBd capture\n2024-01-02\nRate,1e9\n\nvalue\n0.5\n# pause\n-1.25\n0.002 # last\n",
         "Time (s),CH1\n0,0.5\n1e-9,-1.25\n2e-9,0.002\n",
         "Time;Channel A\n(us);(V)\n\n0,0;0,5\n0,1;-1,25\n0,2;0,002\n",
+        "volts,time\n-,s\n０.５,0\n-1.25,1\n0.002,2\n",
         ",0\n0,0.5\n1,-1.25\n2,0.002\n",
         ",,\n,0.5,\n,-1.25,\n,0.002,\n,,\n",
     ],
@@ -117,6 +118,12 @@ def test_complex_tables(tmp_path, text):
     assert read(tmp_path, text).tolist() == COMPLEX
 
 
+@pytest.mark.parametrize("text", ["about 0.5\n1.5\n2.5\n", "I,Q\nx0.5,1\n1.5,0\n0.5,0\n2.5,0\n"])
+def test_a_first_row_that_may_be_damaged_is_not_dropped_silently(tmp_path, text):
+    with pytest.warns(UserWarning, match="taken for a title"):
+        assert read(tmp_path, text)[0] == 1.5
+
+
 def test_integer_pairs_and_named_columns(tmp_path):
     assert read(tmp_path, "3,-5\n1,7\n2,2\n").tolist() == [3 - 5j, 1 + 7j, 2 + 2j]
     assert read(tmp_path, "I,Q\n3,5\n1,7\n").tolist() == [3 + 5j, 1 + 7j]
@@ -138,8 +145,12 @@ def test_a_long_time_axis_needs_no_header_and_a_sorted_constellation_is_not_one(
     ("text", "message"),
     [
         ("3,5\n1,7\n2,2\n", "line 1: '3,5' may be two columns or a decimal comma"),
-        ("1,234\t5\n999\t6\n7\t7\n", "line 1: .* decimals or thousands"),
-        ("0,5;1\n1.234,5;2\n", "line 2: expected a finite number with a decimal comma"),
+        ("1,234\t5\n999\t6\n7\t7\n", "line 1: .* may have a thousands separator"),
+        ("0,5;1\n1.234,5;2\n", "line 2: '1.234,5' may have a thousands separator"),
+        ("0,5;1\n1.5;2\n", "line 2: expected a finite number with a decimal comma"),
+        ('0.5\n""\n1.5\n', "line 2: .* an empty cell"),
+        ("time,volts\n0.0,\n0.5,\n1.0,\n", "line 1: the column 'volts' has no values"),
+        ("time\n0.0\n0.5\n1.0\n", "the values are missing"),
         ("0.5\n1.5\nNaN\n", "line 3: expected a finite number, got 'NaN'"),
         ("NaN\n0.5\n1.5\n", "line 1: expected finite numbers"),
         ("0.5\n#N/A\n1.5\n", "line 2: expected a finite number"),
@@ -147,7 +158,7 @@ def test_a_long_time_axis_needs_no_header_and_a_sorted_constellation_is_not_one(
         ("0.5\n1_0\n", "line 2: expected a finite number"),
         ("0.5,x\n1.5,2\n2.5,1\n", "line 1: expected finite numbers"),
         ("0.5,1\n,2\n2.5,1\n", "line 2: .* an empty cell"),
-        ("0.5,1\n1.5,2\n2.5", "line 3: expected 2 numbers as above, got 1"),
+        ("0.5,1\n1.5,2\n2.5", "line 3: found 1 numbers, but line 1 has 2"),
         ("0.5\n1.5\nTotal\n", "line 3"),
         ("0,0.5\n1,0.7\n2,0.1\n", "may be an index or I"),
         ("t,CH1,CH2\n0,4,5\n1,6,7\n", "several columns could be the signal: t, ch1, ch2"),
@@ -173,7 +184,7 @@ def test_written_numbers_come_back_exactly(tmp_path_factory, values, form):
     assert read(tmp_path_factory.getbasetemp(), header + text).tolist() == values
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*taken for a title")
 @settings(max_examples=500)
 @given(
     st.lists(

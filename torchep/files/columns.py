@@ -8,6 +8,7 @@ import numpy as np
 from torchep.files.variables import check_loadable
 
 _AXIS = re.compile(r"|t|n|k|x|#|(time|second|index|idx|delay|lag|label|unnamed)\w*\b.*")
+_TIME = re.compile(r"(time|seconds?|index)\b")
 _REAL = re.compile(r"(i|re|real|in-?phase)([\W_].*)?|.*[\W_](i|re|real)")
 _IMAGINARY = re.compile(r"(q|im|imag|imaginary|quadrature)([\W_].*)?|.*[\W_](q|im|imag)")
 _POLAR = re.compile(r"(phase|angle|arg|mag|magnitude|abs)([\W_].*)?")
@@ -68,6 +69,8 @@ def _named(column: str, names: list[str], count: int) -> list[int]:
 def _guess(table: np.ndarray, names: list[str]) -> list[int]:
     rows, count = table.shape
     if count == 1:
+        if names and _TIME.match(names[0]) and rows > 2 and _is_ramp(table[:, 0]):
+            raise ValueError(f"the only column is the axis {names[0]!r}; the values are missing")
         return [0]
     real, imaginary = (
         [index for index, name in enumerate(names) if pattern.fullmatch(name)]
@@ -78,16 +81,17 @@ def _guess(table: np.ndarray, names: list[str]) -> list[int]:
 
     advice = "name a column as file:2, or the I and Q columns as file:1,2"
     columns = list(range(count))
-    named_axis = bool(names and _AXIS.fullmatch(names[0]))
-    if _is_ramp(table[:, 0]) and (named_axis or rows >= _SURE_AXIS_ROWS):
-        columns = columns[1:]
-    elif _is_ramp(table[:, 0]) and rows > 2:
+    axis = next((index for index, name in enumerate(names) if _TIME.match(name)), 0)
+    named_axis, is_ramp = bool(names and _AXIS.fullmatch(names[axis])), _is_ramp(table[:, axis])
+    if is_ramp and (named_axis or rows >= _SURE_AXIS_ROWS):
+        columns.remove(axis)
+    elif is_ramp and rows > 2:
         raise ValueError(f"the first column rises evenly, so it may be an index or I; {advice}")
-    elif named_axis and names[0] != "x":
-        raise ValueError(f"the column {names[0]!r} does not rise evenly, as an axis must; {advice}")
+    elif named_axis and names[axis] != "x":
+        raise ValueError(f"the axis {names[axis]!r} does not rise evenly; {advice}")
     # Two named columns are a pair only if their names say so: CH1 and CH2 may be anything.
     unnamed = not names or names in (["x", "y"], ["", "0", "1"])
-    if len(columns) == 1 and not (names and _POLAR.fullmatch(names[-1])):
+    if len(columns) == 1 and not (names and _POLAR.fullmatch(names[columns[0]])):
         return columns
     if len(columns) == 2 and unnamed and not np.iscomplexobj(table):
         return columns
