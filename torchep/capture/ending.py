@@ -1,47 +1,71 @@
-"""Where a burst ends, if the recording goes on in silence."""
+"""Where a burst ends, if the recording goes on in silence.
+
+A detector that took silence for points of the constellation would spoil the last real symbols.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg import cholesky_banded, solve_banded
 from scipy.special import logsumexp
 
 from torchep.capture.segments import Stream
-from torchep.equalizers.block import BlockEqualizer
-from torchep.gaussian import Gaussian
+from torchep.equalizers.banded import normal_equations
+from torchep.observation import Layout, check_received
 
 _BLOCK = 256
 _CHUNK = 256 * _BLOCK
-# A symbol that was sent is taken for silence with a probability below exp(−_DOUBT).
-_DOUBT = 9
+_DOUBT = 5  # nats
 
 
-def linear_estimates(stream: Stream, points: np.ndarray, first: int, stop: int) -> Gaussian:
-    """The unbiased LMMSE estimates of symbols first…stop − 1, and their error variances."""
-    margin = stream.margin
-    segments = stream.segments(first - margin, 1, 1, stop - first + 2 * margin)
-    prior = Gaussian(torch.tensor(points.mean()), torch.tensor(points.var()))
-    equalizer = BlockEqualizer(branches=True, time_varying=True)
-    result = equalizer(*segments, prior, real_symbols=not np.iscomplexobj(points))
-    return Gaussian(*(values[0, margin:-margin] for values in result))
+class End(NamedTuple):
+    """The number of symbols sent: the most likely, and the largest that is plausible."""
+
+    likely: int
+    latest: int
 
 
-def find_end(stream: Stream, points: np.ndarray) -> int | None:
-    """The symbol from which nothing more was sent, or None if the signal lasts to the end."""
+def find_end(stream: Stream, points: np.ndarray) -> End | None:
+    """Return None if the signal lasts to the end of the recording."""
     if np.abs(points).min() < 1e-3 * np.abs(points).max():
         return None  # Silence would be a valid message.
-    last_active = _last_active_row(stream, points)
-    first = max(last_active - 3 * _BLOCK - stream.channel.length, len(stream.channel.pilots))
-    # Symbols past the last strongest tap still show through their precursors.
-    stop = min(last_active + 3 * _BLOCK, stream.channel.white.span(stream.samples).stop)
+    last_active, length = _last_active_row(stream, points), stream.channel.length
+    first = max(last_active - 3 * _BLOCK - 2 * length, len(stream.channel.pilots))
+    stop = min(last_active + 3 * _BLOCK + length, stream.channel.white.span(stream.samples).stop)
     if stop <= first:
         return None
-    mean, var = (
-        values.numpy().astype(complex) for values in linear_estimates(stream, points, first, stop)
-    )
-    var = var.real * (1 if np.iscomplexobj(points) else 2)
-    sent = logsumexp(-(np.abs(mean[:, None] - points) ** 2) / var[:, None], 1) - np.log(len(points))
-    silence = np.append((-(np.abs(mean) ** 2) / var - sent)[::-1].cumsum()[::-1], 0)
-    end = first + int(np.flatnonzero(silence > silence.max() - _DOUBT)[-1])
-    return end if end < stop else None
+    likelihood = _likelihoods(stream, points, first, stop)
+    likely = first + int(likelihood.argmax())
+    latest = first + int(np.flatnonzero(likelihood > likelihood.max() - _DOUBT)[-1])
+    # The window's last symbols are hardly seen, unless the recording ends there too.
+    horizon = stream.symbols if stop >= stream.symbols else stop - length
+    return End(likely, latest) if likely < horizon else None
+
+
+def _likelihoods(stream: Stream, points: np.ndarray, first: int, stop: int) -> np.ndarray:
+    """The log-likelihood that symbols were sent up to each of first…stop, and no more.
+
+    The last symbol is one of the points and the others are taken as Gaussian. Each hypothesis is
+    then a leading block of one precision matrix, so one factorisation gives them all.
+    """
+    is_complex, energy = np.iscomplexobj(points), np.mean(np.abs(points) ** 2)
+    segment = stream.segments(first, 1, 1, stop - first)
+    if not segment.h.any():
+        return np.zeros(stop - first + 1)
+    received = check_received(*segment, Layout(branches=True, time_varying=True))
+    observation = received.observation(torch.Size([1]), complex_symbols=is_complex)
+    band, matched = (values[0].numpy() for values in normal_equations(*observation.whitened()))
+    band = band.T[: stop - first].copy()
+    band[0] += 1 / energy
+    factor = cholesky_banded(band, lower=True)
+    innovations = solve_banded((len(factor) - 1, 0), factor, matched)
+    pivots, weight = factor[0].real, 1 if is_complex else 0.5
+    gaussian = weight * (np.abs(innovations) ** 2 - np.log(energy * pivots**2))
+    shifts, precisions = (innovations * pivots)[:, None], pivots[:, None] ** 2 - 1 / energy
+    exponents = 2 * (shifts.conj() * points).real - precisions * np.abs(points) ** 2
+    last = logsumexp(weight * exponents, 1) - np.log(len(points))
+    return np.append(0, gaussian.cumsum() - gaussian + last)
 
 
 def _last_active_row(stream: Stream, points: np.ndarray) -> int:

@@ -76,7 +76,7 @@ class Equalization:
         self.points, self.pilots = points_of(constellation), len(channel.pilots)
         stream = Stream(samples, channel)
         end = find_end(stream, self.points)
-        self.symbols = stream.symbols if end is None else end
+        self.symbols = stream.symbols if end is None else min(end.latest, stream.symbols)
         if symbols is not None:
             self.symbols = check_integer("symbols", symbols, 1, stream.symbols + channel.length)
         self.stride = max(_SEGMENT_SYMBOLS, 4 * stream.margin)
@@ -92,7 +92,10 @@ class Equalization:
                 f"{self.pilots:,} pilots"
             )
         self.symbols = self.pilots + data
-        self.stream = replace(stream, silent_from=None if end is None else max(end, self.symbols))
+        if end is not None:
+            certain = 0 if symbols is None and self.code is None else self.symbols
+            stream = replace(stream, silent_from=max(end.likely, certain))
+        self.stream = stream
         self.predicted_error_rate: float | None = None
 
     def parts(self) -> Iterator[Equalized]:
@@ -130,6 +133,8 @@ class Equalization:
             if not trusted.all():
                 misfits += int((~trusted).sum())
                 first_misfit = min(first_misfit, first + int(trusted.argmin()))
+            if self.stream.silent_from is not None:
+                trusted[max(self.stream.silent_from - first, 0) :] = False
             llr = llr.unflatten(1, (-1, self.constellation.bits_per_symbol))[:, core]
             yield self._part(llr.flatten(0, 1)[:wanted], trusted)
         monitor.warn(misfits, first_misfit, self.symbols - self.pilots)

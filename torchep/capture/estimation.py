@@ -18,7 +18,7 @@ from torchep.capture.diagnosis import carrier_offset, describe_misfit
 from torchep.capture.orders import choose_orders, largest_orders
 from torchep.capture.pilots import scale_pilots
 from torchep.capture.regression import Orders, Regression
-from torchep.capture.synchronization import explain_absence, find_pilots, least_evidence
+from torchep.capture.synchronization import absence_error, find_pilots, least_evidence
 from torchep.checks import check_integer
 from torchep.limits import MAX_TAPS, MAX_WHITENING_ORDER
 from torchep.modulation.constellation import Constellation
@@ -70,8 +70,7 @@ def estimate_channel(
     search = data.regression(largest)
     choice = choose_orders(search, length, whitening_order)
     if choice.evidence < least_evidence(len(samples)):
-        reason = explain_absence(samples, known, step)
-        raise ValueError(f"the pilots were not found in the recording; {reason}")
+        raise absence_error(samples, known, step)
 
     white, errors, symbols = data.white_channel(choice.whitened)
     plain = _PilotRows(samples, known, replace(rows, split=False))
@@ -108,10 +107,7 @@ class _PilotRows:
         self.rows, self.first = rows, max(span.start, 0)
         values = rows.read(samples, self.first, max(min(span.stop, len(pilots)), self.first))
         if len(values) < max(len(pilots) // 2 - 2, MIN_PILOTS - 2) or not np.ptp(values, 0).any():
-            raise ValueError(
-                f"the pilots were not found in the recording: it is constant, or its "
-                f"{len(samples):,} samples are too few for {len(pilots):,} pilots"
-            )
+            raise absence_error(samples, pilots, rows.samples_per_symbol)
         self.mean = values.mean(0)
         self.scale = float(np.std(values - self.mean))
         self.values = (values - self.mean) / self.scale

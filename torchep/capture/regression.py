@@ -90,21 +90,25 @@ class Regression:
         return float(costs.min()), range(start, stop)
 
     def _best_placement(self, starts: range, length: int, whitening: int) -> tuple[float, range]:
-        """Try a few placements, then a few around the best, and so on."""
-        while True:
-            stride = -(-len(starts) // 16)
-            cost, start = min(
-                (float(self.costs(range(start, start + length), whitening)[-1]), start)
-                for start in starts[::stride]
-            )
-            if stride == 1:
-                return cost, range(start, start + length)
-            starts = range(max(start - stride, starts.start), min(start + stride, starts.stop))
+        """Try the placements that hold the most energy of the largest model's taps."""
+        lags = self.largest.lags
+        weights = self._solve(self._factor(lags, whitening))[-len(lags) :]
+        energy = np.append(0, np.sum(np.abs(weights) ** 2, 1).cumsum())
+        first = np.array(starts) - lags.start
+        cost, start = min(
+            (float(self.costs(range(start, start + length), whitening)[-1]), int(start))
+            for start in np.array(starts)[np.argsort(energy[first] - energy[first + length])[:8]]
+        )
+        return cost, range(start, start + length)
+
+    def _solve(self, factor: np.ndarray) -> np.ndarray:
+        terms = len(factor) - self.width
+        return solve_triangular(factor[:terms, :terms], factor[:terms, terms:])
 
     def fit(self, orders: Orders) -> tuple[Fit, np.ndarray]:
         """The model of these orders, and its errors [count, R]."""
         factor, width = self._factor(*orders), self.width
-        weights = solve_triangular(factor[:-width, :-width], factor[:-width, -width:])
+        weights = self._solve(factor)
         errors = self.rows - self._terms[:, self._columns(*orders)[:-width]] @ weights
         terms, past = len(weights), orders.whitening * width
         # The errors on new samples exceed those on the fitted ones by Akaike's factor.

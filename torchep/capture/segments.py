@@ -15,6 +15,9 @@ from scipy.signal import oaconvolve
 from torch import Tensor
 
 from torchep.capture.channel import ChannelModel, window
+from torchep.gaussian import abs2
+
+_OUTLIER = 5.0  # in units of the noise variance
 
 
 class Segments(NamedTuple):
@@ -83,6 +86,7 @@ class Stream:
 def residual_power(segments: Segments, symbols: Tensor, core: slice) -> tuple[Tensor, Tensor]:
     """|y − h∗x|², summed over branches, for `symbols` x [B, N], in the samples `core`.
 
+    Outliers are capped, so that a burst of wrong decisions does not outweigh a whole segment.
     Also return which of those samples [B, core] are in use.
     """
     length = segments.h.shape[-1]
@@ -90,4 +94,4 @@ def residual_power(segments: Segments, symbols: Tensor, core: slice) -> tuple[Te
     behind = padded.unfold(-1, length, 1)[:, None, core].flip(-1)
     y = segments.y[..., core]
     residual = y - (segments.h[:, :, core] * behind).sum(-1)
-    return residual.abs().square().sum(1), (y != 0).any(1)
+    return abs2(residual).clamp(max=_OUTLIER).sum(1), (y != 0).any(1)

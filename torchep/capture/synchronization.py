@@ -67,8 +67,16 @@ def find_pilots(samples: np.ndarray, pilots: np.ndarray, step: int) -> Match:
     return Match(first + int(nearby.argmax()), float(nearby.max()))
 
 
-def explain_absence(samples: np.ndarray, pilots: np.ndarray, step: int) -> str:
-    """Say why the pilots were not found, if a common mistake accounts for it."""
+def absence_error(samples: np.ndarray, pilots: np.ndarray, step: int) -> ValueError:
+    """The error for pilots that were not found, with the cause if a common mistake explains it."""
+    return ValueError(
+        f"the pilots were not found in the recording; {_cause(samples, pilots, step)}"
+    )
+
+
+def _cause(samples: np.ndarray, pilots: np.ndarray, step: int) -> str:
+    if samples.min() == samples.max():
+        return f"all of its samples are {samples[0]}"
     samples = window(samples, 0, min(len(samples), _DIAGNOSED_SAMPLES))
     enough = least_evidence(len(samples))
     for other in (1, 2, 3, 4, 5, 6, 8, 10, 16):
@@ -80,4 +88,6 @@ def explain_absence(samples: np.ndarray, pilots: np.ndarray, step: int) -> str:
         turns, known = centred[step:] * centred[:-step].conj(), pilots[1:] * pilots[:-1].conj()
         if np.ptp(known.real) and find_pilots(turns, known, step).evidence > enough:
             return "they seem to be there with a carrier offset, which must be removed first"
+    if len(samples) < min(len(pilots) * step, _DIAGNOSED_SAMPLES):
+        return f"its {len(samples):,} samples are too few to hold them"
     return "check the pilots, samples_per_symbol, and that no carrier or clock offset remains"

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from argparse import SUPPRESS
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +21,10 @@ if TYPE_CHECKING:
     from torchep.modulation.constellation import Constellation
     from torchep.receiver import TurboReceiver
 
-_CODED_RECEIVER, _UNCODED_RECEIVER = "d-bep", "s-ep2"
+_CODED_DEFAULTS = {"receiver": "d-bep"}
+# Without a decoder there is one round only, so it pays to let EP settle.
+UNCODED_DEFAULTS: dict[str, Any] = {"receiver": "s-ep", "inner_iterations": 4, "damping": 0.2}
+_NAMED_RECEIVER_OPTIONS = ("turbo_iterations", "inner_iterations", "damping")
 _GOES_WITH = {
     "pilots": ("pilot_count", "channel_length", "whitening_order"),
     "taps": ("noise_var", "start"),
@@ -35,6 +39,7 @@ def add_options(parser: Parser) -> None:
         "recording",
         type=str,
         nargs="?",
+        default=SUPPRESS,  # A default would override the configuration file.
         help=".npy, .npz, .mat, SigMF, raw I/Q or text. Any file may be given as file:variable.",
     )
     add("--modulation", type=str, help="A name such as 4pam or 16qam, or a file of points.")
@@ -57,12 +62,14 @@ def add_options(parser: Parser) -> None:
     add(
         "--receiver",
         type=str,
-        help=f"A name, or a trained receiver; by default {_CODED_RECEIVER} with a code and "
-        f"{_UNCODED_RECEIVER} without.",
+        help="A name, or a trained receiver. By default d-bep with a code, and without one s-ep "
+        "with 4 sweeps and a damping of 0.2.",
     )
     add("--code", type=length_or_name, help="A parity-check file, or a (3,6) code's length.")
     add("--interleave", type=bool, default=False, help="Frames use torchep's default interleaver.")
     add("--turbo-iterations", type=count, help="T of a named receiver; 5 if not given.")
+    add("--inner-iterations", type=count, help="S of a named receiver, or its serial sweeps.")
+    add("--damping", type=float, help="β of a named receiver.")
     add("--decoder-iterations", type=count, default=100, help="The most in one round.")
 
     add = parser.add_argument_group("Output").add_argument
@@ -113,7 +120,7 @@ def run(options: Namespace) -> None:
 
 
 def _check_combination(options: Namespace) -> None:
-    if options.recording is None:
+    if options.get("recording") is None:
         raise UsageError("name the recording, as in: torchep equalize received.npy --pilots …")
     if (options.pilots is None) == (options.taps is None):
         raise UsageError("give either --pilots, or --taps with --noise-var")
@@ -172,10 +179,10 @@ def _receiver(options: Namespace, constellation: "Constellation") -> "TurboRecei
     from torchep.simulation.options import make_code, make_receiver
 
     code = make_code(options.code)
-    options.receiver = options.receiver or (_CODED_RECEIVER if code else _UNCODED_RECEIVER)
-    given = (
-        {} if options.turbo_iterations is None else {"turbo_iterations": options.turbo_iterations}
-    )
+    if options.receiver is None:
+        for name, value in (_CODED_DEFAULTS if code else UNCODED_DEFAULTS).items():
+            options[name] = value if options[name] is None else options[name]
+    given = {name: options[name] for name in _NAMED_RECEIVER_OPTIONS if options[name] is not None}
     receiver = make_receiver(
         options.receiver,
         code,
