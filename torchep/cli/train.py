@@ -4,11 +4,11 @@ import os
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jsonargparse import Namespace
 
-from torchep.cli.config import save_config
+from torchep.cli.config import parse_yaml, save_config
 from torchep.cli.link import add_link_options, length_or_name
 from torchep.cli.parser import Parser, count
 from torchep.cli.simulate import _receiver_entry
@@ -73,11 +73,8 @@ def add_options(parser: Parser) -> None:
         help="A shorter code for the training steps, or 'none'. By default 1024 if --code is a "
         "greater length.",
     )
-    add(
-        "--trainer",
-        type=dict[str, Any],
-        help="Options of Lightning's Trainer, as in --trainer.devices 2.",
-    )
+    # With values of the type Any, jsonargparse would import and call what a "class_path" names.
+    add("--trainer", type=dict, help="Options of Lightning's Trainer, as in --trainer.devices 2.")
 
     add = parser.add_argument_group("Beside the untrained receiver, on the real code").add_argument
     add("--decoder-iterations", type=count, default=100, help="The most in one round.")
@@ -100,8 +97,10 @@ def run(options: Namespace) -> None:
     from torchep.unfolding.trainer import trainer_options
 
     defaults = {"max_steps": options.steps, "enable_progress_bar": options.progress}
-    trainer = trainer_options(defaults | (options.trainer or {}))
-    alone = trainer["devices"] in (1, "1") and os.environ.get("WORLD_SIZE", "1") == "1"
+    given = (options.trainer or {}).items()
+    options.trainer = {key: parse_yaml(x) if isinstance(x, str) else x for key, x in given}
+    trainer = trainer_options(defaults | options.trainer)
+    alone = trainer["devices"] == 1 and os.environ.get("WORLD_SIZE", "1") == "1"
     if options.out is None and not alone:
         raise ValueError("out must be given when several processes may share a run")
     dtype = torch.float64 if trainer["precision"] == "64-true" else torch.float32

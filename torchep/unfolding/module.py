@@ -79,6 +79,7 @@ class UnfoldingModule(LightningModule):
         self._untrained = copy.deepcopy(untrained or receiver, shared).requires_grad_(False)
         self._notes = {**receiver.settings, **recipe, **(notes or {})}
         self._announced = False
+        self._step_losses: list[Tensor] = []
         self._counts = [0] * (2 + len(_RATES))
         self.train()
 
@@ -125,13 +126,23 @@ class UnfoldingModule(LightningModule):
             self._record(learned_scalars(self.receiver))
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
+        # Lightning has divided the loss by the number of batches that it accumulates.
+        self._step_losses.append(outputs["loss"])
+        if (
+            batch_index + 1
+        ) % self.trainer.accumulate_grad_batches and not self.trainer.is_last_batch:
+            return
+        loss, self._step_losses = torch.stack(self._step_losses).sum(), []
         every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
-        accumulated = self.trainer.accumulate_grad_batches
-        stepped = (batch_index + 1) % accumulated == 0 or self.trainer.is_last_batch
-        if stepped and every and self.global_step % every == 0:
-            # Lightning has divided the loss by the number of batches that it accumulates.
-            loss = self.trainer.strategy.reduce(outputs["loss"] * accumulated, reduce_op="mean")
+        if every and self.global_step % every == 0:
+            loss = self.trainer.strategy.reduce(loss, reduce_op="mean")
             self._record({"train/loss": float(loss), **learned_scalars(self.receiver)})
+
+    def on_train_end(self) -> None:
+        # TensorBoard shows hyperparameters only beside a metric, and no validation has given one.
+        loss = self.trainer.callback_metrics.get("train/loss")
+        if not self._announced and loss is not None:
+            self._report({"train/last_loss": float(loss)})
 
     def on_validation_epoch_start(self) -> None:
         self._counts = [0] * len(self._counts)
@@ -154,13 +165,16 @@ class UnfoldingModule(LightningModule):
         }
         for name, rate in rates.items():
             self.log(name, rate, prog_bar=name == "validation/ber", logger=False, sync_dist=True)
-        if self.trainer.sanity_checking or not self.trainer.is_global_zero:
-            return
-        for logger in self.loggers:
+        if not self.trainer.sanity_checking:
+            self._report(rates)
+
+    def _report(self, metrics: dict[str, float]) -> None:
+        """Log metrics, the first with the hyperparameters, and flush for the checkpoint."""
+        for logger in self.loggers if self.trainer.is_global_zero else ():
             if self._announced:
-                logger.log_metrics(rates, self.global_step)
+                logger.log_metrics(metrics, self.global_step)
             else:
-                log_with_hyperparameters(logger, self._notes, rates, self.global_step)
+                log_with_hyperparameters(logger, self._notes, metrics, self.global_step)
             logger.save()
         self._announced = True
 

@@ -29,7 +29,7 @@ from torchep.storage import RECEIVER_FILE, save_receiver
 from torchep.unfolding.checkpoints import read_checkpoint
 from torchep.unfolding.data import FrameDataModule
 from torchep.unfolding.module import UnfoldingModule
-from torchep.unfolding.trainer import build_trainer, quiet_lightning
+from torchep.unfolding.trainer import build_trainer, fit, quiet_lightning
 
 # The Trainer's options that leave the weights as they are, and so may change on a resume.
 _FREE = (
@@ -102,6 +102,8 @@ def run_training(
         described = describe_sweep(frames, {"": learner, "untrained": untrained}, Stop(1, 1, None))
         settings = {
             **described.link,
+            # Other settings follow from this one, so a conflict should name it first.
+            "trainable": learner.settings["trainable"],
             **described.receivers[""],
             "untrained": described.receivers["untrained"],
             "proxy_code": describe_code(proxy_code),
@@ -115,7 +117,7 @@ def run_training(
             stack.enter_context(_hold_folder(folder, settings))
             on_start(resumed)
         if not (folder / RECEIVER_FILE).exists():
-            trainer.fit(module, datamodule=data, ckpt_path=None if resumed is None else checkpoint)
+            fit(trainer, module, data, None if resumed is None else checkpoint)
             if trainer.is_global_zero:
                 made_by = {**settings, "steps_taken": trainer.global_step}
                 metadata = {"training": made_by, "lightning": version("lightning")}
@@ -141,8 +143,13 @@ def _hold_folder(folder: Path, settings: dict[str, Any]) -> Iterator[None]:
             stack.enter_context(FileLock(folder / ".lock", timeout=_LOCK_SECONDS))
         except Timeout:
             raise OSError(f"{folder}: another run is training in this folder") from None
-        if (folder / RECORD_FILE).exists():
+        if any((folder / name).exists() for name in (CHECKPOINT_FILE, RECEIVER_FILE)):
             continue_results(Results(read_record(folder)), Results(settings))
         else:
+            # A start that saved no weights binds nobody to its options, which may have been wrong.
+            for events in (folder / EVENTS_FOLDER).glob("events.out.tfevents.*"):
+                events.unlink()
             write_record(settings, folder)
+        for leftover in folder.glob(".partial-" + "[0-9a-f]" * 16 + ".*"):
+            leftover.unlink()
         yield

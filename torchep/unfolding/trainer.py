@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import signal
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from typing import Any
 from jsonargparse import ArgumentError, ArgumentParser
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from torchep.checks import check_choice
@@ -36,6 +37,8 @@ _CLOSED = (
     *("callbacks", "plugins", "default_root_dir", "model_registry"),
     *("barebones", "fast_dev_run", "overfit_batches"),
 )
+# These take an object or a plain value, and here only the latter.
+_NAMED = {"logger": bool, "strategy": str, "accelerator": str, "profiler": str}
 _PRECISIONS = {"32": "32-true", "64": "64-true"}
 
 
@@ -51,12 +54,11 @@ def trainer_options(given: Mapping[str, Any]) -> dict[str, Any]:
                 "hand UnfoldingModule to a Trainer of your own"
             )
     parser = ArgumentParser(exit_on_error=False)
-    parser.add_class_arguments(Trainer, skip={*_CLOSED, "logger", "strategy", "accelerator"})
-    for key, kind in {"logger": bool, "strategy": str, "accelerator": str}.items():
+    parser.add_class_arguments(Trainer, skip={*_CLOSED, *_NAMED})
+    for key, kind in _NAMED.items():
         parser.add_argument(f"--{key}", type=kind)
-    profiler = {"profiler": given.pop("profiler")} if "profiler" in given else {}
     try:
-        options = _DEFAULTS | parser.parse_object(given, defaults=False).as_dict() | profiler
+        options = _DEFAULTS | parser.parse_object(given, defaults=False).as_dict()
     except ArgumentError as error:
         raise ValueError(f"trainer: {error}") from None
     precision = str(options["precision"])
@@ -75,7 +77,7 @@ def _is_plain(key: str, value: Any) -> bool:
     if isinstance(value, dict):
         durations = key in ("max_time", "val_check_interval")
         return durations and all(isinstance(item, int) for item in value.values())
-    return True
+    return isinstance(value, int | float | str | None)
 
 
 def build_trainer(options: Mapping[str, Any], folder: Path, resumed_step: int | None) -> Trainer:
@@ -85,13 +87,27 @@ def build_trainer(options: Mapping[str, Any], folder: Path, resumed_step: int | 
     if options["enable_progress_bar"] is not False:
         callbacks.append(StepProgress())
     # TensorBoard hides what a killed run logged after its last checkpoint.
-    purged = 0 if resumed_step is None else resumed_step + 1
+    purged = None if resumed_step is None else resumed_step + 1
     logger = options["logger"] and _Logger(folder / EVENTS_FOLDER, purge_step=purged)
     ours = {"logger": logger, "enable_checkpointing": True, "default_root_dir": folder}
     try:
         return Trainer(**{**options, **ours}, callbacks=callbacks, plugins=[SafeCheckpoints()])
     except (MisconfigurationException, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"trainer: {error}") from None
+
+
+def fit(
+    trainer: Trainer, module: LightningModule, data: LightningDataModule, checkpoint: Path | None
+) -> None:
+    """Train, and end as programs do: Lightning exits with 1 on Ctrl-C, and with 0 on SIGTERM."""
+    try:
+        trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
+    except SystemExit as stop:
+        if trainer.received_sigterm:
+            raise SystemExit(128 + signal.SIGTERM) from None
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
 
 
 class _Logger(TensorBoardLogger):
