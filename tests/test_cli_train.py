@@ -209,6 +209,11 @@ def test_other_links_and_trainers_train(run, flags):
     assert (folder / "tensorboard").exists() == ("logger" not in flags)
 
 
+def test_several_processes_need_a_named_folder(run, capsys):
+    assert main([*SMALL, "--trainer.devices", "2"]) == 1
+    assert "out must be given" in capsys.readouterr().err
+
+
 def test_shared_values_move_together(run):
     values = ep.load_receiver(run("--shared", "variance_floor", "--steps", "2")).learned_values()
     assert values["inner_variance_floor"][0] == values["inner_variance_floor"][1] != [1e-3]

@@ -136,6 +136,16 @@ def test_a_proxy_code_is_used_in_training_steps_alone():
     assert (learner.early_exit, decoder.early_stop, decoder.max_iterations) == (True, True, 30)
 
 
+def test_a_proxy_can_stand_in_for_a_code_that_is_no_module():
+    inner = ep.LDPCCode.regular(128)
+    names = "k", "transmitted_length", "rate", "encode", "build_decoder"
+    code = SimpleNamespace(**{name: getattr(inner, name) for name in names})
+    learner, batch = receiver(code=code), vars(GENERATOR.draw(2, 8))
+    loss = UnfoldingModule(learner, proxy_code=CODE).loss(batch)
+    assert loss == UnfoldingModule(receiver()).loss(batch)
+    assert learner.code is code
+
+
 def test_a_users_dataset_and_a_users_decoder_train(tmp_path):
     class Scaled(torch.nn.Module):
         def __init__(self):

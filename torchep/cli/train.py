@@ -100,8 +100,8 @@ def run(options: Namespace) -> None:
     given = (options.trainer or {}).items()
     options.trainer = {key: parse_yaml(x) if isinstance(x, str) else x for key, x in given}
     trainer = trainer_options(defaults | options.trainer)
-    alone = trainer["devices"] == 1 and os.environ.get("WORLD_SIZE", "1") == "1"
-    if options.out is None and not alone:
+    counts = trainer["devices"], trainer.get("num_nodes", 1), os.environ.get("WORLD_SIZE", 1)
+    if options.out is None and set(map(str, counts)) != {"1"}:
         raise ValueError("out must be given when several processes may share a run")
     dtype = torch.float64 if trainer["precision"] == "64-true" else torch.float32
     link = options.as_dict()

@@ -27,7 +27,7 @@ STEPS_PER_UNIT = 1000
 
 _GUIDE = (
     "The charts show log10 of an error rate. A step is a thousandth of a dB in `against_ebn0`, "
-    "a round in `against_round`, and a thousandth of an equalizer pass a frame in `against_cost`. "
+    "a round in `against_round`, and a thousandth of an equalizer pass a frame in `against_passes`. "
     "A point without errors is left out; its upper bound is in the variant's table. "
     "Set smoothing to 0."
 )
@@ -75,7 +75,7 @@ def _curves(variant: Variant) -> Series:
         chart, rates = f"log10_ber at {points[0].ebn0_db:g} dB", [point.ber for point in points]
         costs = [round(point.passes * STEPS_PER_UNIT) for point in points]
         series[f"against_round/{chart}"] = _logarithms(range(len(points)), rates)
-        series[f"against_cost/{chart}"] = _logarithms(costs, rates)
+        series[f"against_passes/{chart}"] = _logarithms(costs, rates)
     return series
 
 

@@ -214,11 +214,17 @@ class _Unrolled(nn.Module):
         own = {name: getattr(receiver, name) for name in names}
         try:
             for name in names:
-                setattr(receiver, name, getattr(self, name))
+                _replace(receiver, name, getattr(self, name))
             yield receiver
         finally:
             for name, value in own.items():
-                setattr(receiver, name, value)
+                _replace(receiver, name, value)
+
+
+def _replace(receiver: TurboReceiver, name: str, value: Any) -> None:
+    if getattr(receiver, name) is not value:
+        delattr(receiver, name)  # torch lets no plain object take the place of a module
+        setattr(receiver, name, value)
 
 
 def _has_its_codes_decoder(receiver: TurboReceiver) -> bool:
