@@ -188,11 +188,11 @@ def sixty_ghz(data: Path) -> None:
     for name, values in found.items():
         print(f"{name}: FER 0.1 at Eb/N0 (dB)", *(f"{value:.2f}" for value in values))
     print(f"gain: {_mean(found['lmmse'] - found['d-bep'])} dB")
-    ebn0_db = found["d-bep"][0] + 1
-    received = frames(0, ebn0_db, 512)[1]
+    ebn0_db = found["lmmse"][0]
+    received = frames(0, ebn0_db, 256)[1]
     for name, receiver in receivers.items():
         seconds = _best_time(partial(receiver, *received))
-        print(f"{name} on channel 0 at {ebn0_db:.1f} dB: {512 / seconds:.0f} frames a second")
+        print(f"{name} on channel 0 at {ebn0_db:.1f} dB: {256 / seconds:.0f} frames a second")
 
 
 def encoding(data: Path) -> None:

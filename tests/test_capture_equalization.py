@@ -233,7 +233,7 @@ def test_a_measured_60_ghz_channel_decodes_in_single_precision(public_data):
     taps = channels_at_60_ghz(public_data / "signals" / "brno60ghz_CTF2.mat")[0]
     code, random = LDPCCode.regular(4096), np.random.default_rng(0)
     bits = torch.from_numpy(random.integers(0, 2, (32, code.k)))
-    frames = [record(each, taps, 10.3, random) for each in Transmitter(code, QAM)(bits).numpy()]
+    frames = [record(each, taps, 8.5, random) for each in Transmitter(code, QAM)(bits).numpy()]
     y = torch.from_numpy(np.stack([each.samples for each in frames])).to(torch.complex64)
     h = torch.from_numpy(taps).to(torch.complex64)
     assert h.abs().square().sum() < 1e-5
@@ -242,5 +242,6 @@ def test_a_measured_60_ghz_channel_decodes_in_single_precision(public_data):
         result = build_receiver(name, code, QAM)(y, h, frames[0].noise_var)
         assert result.llr.dtype == torch.float32
         failed[name] = int((result.bits != bits).any(1).sum())
-    assert failed["d-bep"] <= 1
-    assert failed["d-bep"] <= failed["lmmse"]
+    # 8.5 dB lies midway between the two receivers' thresholds for a frame error rate of 0.1.
+    assert failed["d-bep"] <= 3
+    assert failed["lmmse"] >= 10

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import io, sparse
 
-from torchep.codes.ldpc import LDPCCode
+from benchmarks.captures import record
+from torchep import Constellation, LDPCCode, Transmitter, build_receiver
 
 MATRIX = np.array([[1, 0, 1, 0, 0, 0], [0, 1, 0, 1, 1, 0], [0, 0, 1, 1, 0, 1]])
 ALIST = "6 3\n2 3\n1 1 2 2 1 1\n2 3 3\n1 0\n2 0\n1 3\n2 3\n2 0\n3 0\n1 3 0\n2 4 5\n3 4 6\n"
@@ -225,7 +226,7 @@ def test_fuzzed_bytes(tmp_path_factory, name, edits):
         ("H768r1792.mat", 1792, 1024, 1792),
     ],
 )
-def test_public_codes(public_data, name, n, k, sent):
+def test_public_codes_load_and_carry_messages(public_data, name, n, k, sent):
     code = LDPCCode.load(public_data / "codes" / name)
     assert (code.n, code.k, code.transmitted_length, code.rate) == (n, k, sent, k / sent)
     bits = torch.randint(0, 2, (4, k), generator=torch.Generator().manual_seed(0))
@@ -233,6 +234,19 @@ def test_public_codes(public_data, name, n, k, sent):
     assert not (code.parity_check @ words.numpy().T % 2).any()
     assert torch.equal(words[:, code.message_positions], bits)
     assert torch.equal(words[:, code.transmitted_positions], code.encode(bits))
+
+    qam, taps, random = (
+        Constellation.qam(16),
+        np.array([0.5, 0.8j, -0.33]),
+        np.random.default_rng(0),
+    )
+    # The channel has a deep notch, so high rates and very short codes need much more signal.
+    snr_db = 16 if k < 0.6 * sent and n > 100 else 32
+    frames = [record(each, taps, snr_db, random) for each in Transmitter(code, qam)(bits).numpy()]
+    y = np.stack([each.samples for each in frames])
+    assert torch.equal(
+        build_receiver("d-ksep", code, qam)(y, taps, frames[0].noise_var).bits, bits.byte()
+    )
 
 
 def test_two_public_files_of_one_code_agree(public_data):

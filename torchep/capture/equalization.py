@@ -79,7 +79,7 @@ class Equalization:
         self.symbols = stream.symbols if end is None else min(end.latest, stream.symbols)
         if symbols is not None:
             self.symbols = check_integer("symbols", symbols, 1, stream.symbols + channel.length)
-        self.stride = max(_SEGMENT_SYMBOLS, 4 * stream.margin)
+        self.stride = min(max(_SEGMENT_SYMBOLS, 4 * stream.margin), 2 * _SEGMENT_SYMBOLS)
         data = self.symbols - self.pilots
         if self.code is not None:
             self.stride = -(-self.code.transmitted_length // constellation.bits_per_symbol)

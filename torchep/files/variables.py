@@ -27,7 +27,7 @@ class Variable(NamedTuple):
 
 def split_variable(path: StrPath, variable: str | None = None) -> tuple[Path, str | None]:
     """Split `file.mat:name` into the file and the name, unless a file is called just that."""
-    text = os.fspath(path)
+    text = os.path.expanduser(path)  # noqa: PTH111 (Path.expanduser raises for a name like ~a)
     file, _, name = text.rpartition(":")
     names_variable = file and name and (Path(file).suffix or Path(file).is_file())
     if not names_variable or Path(text).exists():
