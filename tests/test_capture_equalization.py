@@ -201,6 +201,15 @@ def test_short_bursts_through_known_taps(count):
     assert np.array_equal(result.symbols, sent)
 
 
+def test_a_last_symbol_that_is_cut_off_is_not_trusted():
+    taps = np.array([1.0, 0.5, 0.2])
+    sent, capture = link(PAM, taps, 40, 100, samples_per_symbol=3)
+    channel = known_channel(taps, capture.noise_var, samples_per_symbol=3)
+    result = equalize(capture.samples[:298], channel, receiver(PAM))
+    assert result.trusted.tolist() == [True] * 99 + [False]
+    assert np.array_equal(result.symbols[:99], sent[:99])
+
+
 def test_bad_arguments():
     sent, capture = link(QAM, PROAKIS_C, 40, 600)
     channel = estimate_channel(capture.samples, sent[:500], QAM)

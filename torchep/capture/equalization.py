@@ -133,8 +133,7 @@ class Equalization:
             if not trusted.all():
                 misfits += int((~trusted).sum())
                 first_misfit = min(first_misfit, first + int(trusted.argmin()))
-            if self.stream.silent_from is not None:
-                trusted[max(self.stream.silent_from - first, 0) :] = False
+            trusted[max(self.stream.seen - first, 0) :] = False
             llr = llr.unflatten(1, (-1, self.constellation.bits_per_symbol))[:, core]
             yield self._part(llr.flatten(0, 1)[:wanted], trusted)
         monitor.warn(misfits, first_misfit, self.symbols - self.pilots)

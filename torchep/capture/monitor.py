@@ -13,6 +13,7 @@ from torchep.protocols import Detector
 
 _TRIAL_FRAMES, _TRIAL_SYMBOLS = 16, 512
 _TOLERATED_EXCESS = 0.3  # of the noise in one branch; real noise is never quite stationary
+_FEWEST_SAMPLES = 16  # A shorter last segment is judged as if the rest of these fitted exactly.
 _HIGH_ERROR_RATE = 0.1
 _CAUSES = "the signal ends or fades there, or a carrier or clock offset has built up"
 
@@ -49,7 +50,7 @@ class UncodedMonitor:
 
     def fits(self, power: Tensor, used: Tensor) -> Tensor:
         """Whether each segment [B] is as expected, given its residual `power` [B, samples]."""
-        count = used.sum(1).clamp(min=1)
+        count = used.sum(1).clamp(min=_FEWEST_SAMPLES)
         chance = (self._spread**2 / count + self._doubt**2).sqrt()
         return power.sum(1) / count < self._expected + _TOLERATED_EXCESS + 4 * chance
 

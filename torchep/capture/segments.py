@@ -44,6 +44,14 @@ class Stream:
         )
 
     @property
+    def seen(self) -> int:
+        """The number of symbols that were sent and whose strongest row is whole."""
+        white = self.channel.white
+        strongest = int(np.sum(np.abs(white.taps) ** 2, 0).argmax())
+        seen = white.span(self.samples).stop - strongest
+        return seen if self.silent_from is None else min(seen, self.silent_from)
+
+    @property
     def margin(self) -> int:
         """The symbols on either side of a segment that are detected only for its sake."""
         return self.channel.length + max(self.channel.length, 64)
