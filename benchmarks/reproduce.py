@@ -26,11 +26,14 @@ TARGETS = {
     "128qam": ("random-128qam", 1e-2, 1.0, 0.3),
     "proakis-c": ("proakis-c-64qam", 5e-3, 0.15, 0.25),
 }
+NOT_COMPARED = ("d-fep 16/28", "bp-ep* T=10")
 # The gain of the first receiver over the second.
 CLAIMS = (
     ("bep", "lmmse*"),
     ("bep", "lmmse"),
     ("fep", "lmmse"),
+    ("bep", "bp-ep*"),
+    ("bep", "bp-ep"),
     ("d-bep", "bep"),
     ("d-fep", "fep"),
     ("d-bep T=3", "bp-ep*"),
@@ -38,7 +41,6 @@ CLAIMS = (
     ("d-bep", "bp-ep*"),
     ("d-bep", "bp-ep"),
     ("d-bep", "d-fep"),
-    ("d-fep", "d-fep 6/10"),
     ("d-fep 16/28", "d-fep"),
     ("d-bep", "d-fep 16/28"),
 )
@@ -59,6 +61,10 @@ def distances(run: str, results: Results) -> None:
     scenario, lowest, highest, target = TARGETS[run]
     reference, rows = published_curves(scenario), []
     for label, settings in results.receivers.items():
+        name, _, detail = label.partition(" ")
+        # A corrected baseline stands beside its starred twin, and is not meant to match.
+        if label in NOT_COMPARED or f"{name}* {detail}".strip() in results.receivers:
+            continue
         found = [
             (ebn0_db, ebn0_at_ber(results.curve(label), ber))
             for ebn0_db, ber in reference[published_key(settings)]
@@ -98,27 +104,28 @@ def claims(runs: dict[str, Results]) -> None:
     print_table("Gains in dB on Proakis C", ["Gain of", "over", "BER 0.01"], rows)
 
 
-def instabilities(results: Results) -> None:
+def instabilities(runs: dict[str, Results]) -> None:
+    cases = [("high-snr", label, 20) for label in runs["high-snr"].receivers]
+    cases += [("proakis-c", "bp-ep* T=10", ebn0_db) for ebn0_db in (22, 24, 26, 30)]
     rows = []
-    for label in results.receivers:
-        rounds = results.rounds(label, 20)
-        ber = rounds[-1].ber
-        interval = f" ({ber.low:.1e} to {ber.high:.1e})" if ber.value else ""
+    for run, label, ebn0_db in cases:
+        rounds = runs[run].rounds(label, ebn0_db)
         wrong = " ".join(str(point.frame_errors) for point in rounds)
-        rows.append([label, wrong, format_rate(ber) + interval])
-    header = ["Receiver", "Wrong frames after each round", "Last BER"]
-    print_table(f"128-QAM at 20 dB, {rounds[-1].frames:,} frames", header, rows)
+        last = rounds[-1]
+        rows.append([run, label, f"{ebn0_db} dB", f"{last.frames:,}", wrong, format_rate(last.ber)])
+    header = ["Run", "Receiver", "Eb/N0", "Frames", "Wrong frames after each round", "Last BER"]
+    print_table("Without early exit", header, rows)
 
 
 def channel_spread(results: Results) -> None:
     rows = []
     for label in results.receivers:
-        crossings = (ebn0_at_ber(results.curve(label), ber) for ber in (5e-2, 3e-2, 1e-2))
+        crossings = (ebn0_at_ber(results.curve(label), ber) for ber in (5e-2, 3e-2, 2e-2))
         cells = (
             f"{c.low - c.value:+.2f} to {c.high - c.value:+.2f}" if c else "n/a" for c in crossings
         )
         rows.append([label, *cells])
-    header = ["Curve", "BER 0.05", "BER 0.03", "BER 0.01"]
+    header = ["Curve", "BER 0.05", "BER 0.03", "BER 0.02"]
     print_table("The 95% interval in dB of a curve from 100 channels", header, rows)
 
 
@@ -144,7 +151,7 @@ def draw(runs: dict[str, Results], folder: Path) -> None:
     plot_ber(
         runs["128qam"],
         folder / "paper-window.png",
-        receivers=["d-fep 6/10", "d-fep", "d-fep 16/28", "d-bep"],
+        receivers=["d-fep 6/12", "d-fep 6/10", "d-fep", "d-fep 16/28", "d-bep"],
         published="random-128qam",
         title="128-QAM, random 7-tap channels: the Wiener window",
     )
@@ -171,7 +178,7 @@ def main() -> None:
     for run in TARGETS:
         distances(run, runs[run])
     claims(runs)
-    instabilities(runs["high-snr"])
+    instabilities(runs)
     channel_spread(runs["100-channels"])
     draw(runs, options.images or options.out)
 

@@ -25,5 +25,6 @@ receiver:
   - {label: d-bep, name: d-bep}
   - {label: d-bep T=3, name: d-bep, turbo_iterations: 3}
   # The paper does not state its Wiener window. The default here is 8 samples before and 14 after.
-  - {label: fep 6/10, name: fep, window_before: 6, window_after: 10, ebn0: &short [7, 8, 9, 10, 11]}
-  - {label: d-fep 6/10, name: d-fep, window_before: 6, window_after: 10, ebn0: *short}
+  - {label: fep 6/12, name: fep, window_before: 6, window_after: 12,
+     ebn0: &short [7, 8, 9, 10, 11]}
+  - {label: d-fep 6/12, name: d-fep, window_before: 6, window_after: 12, ebn0: *short}

@@ -5,7 +5,7 @@ code: 4096
 channel: rayleigh
 channel_length: 7
 early_exit: false
-frames: 6144
+frames: 4096
 published: random-128qam
 ebn0: [20]
 receiver:

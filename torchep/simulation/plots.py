@@ -66,7 +66,7 @@ def plot_ber(
         left, right = axes.get_xlim()
         line = axes.axvline(results.limit_db, color="0.45", linewidth=2.5, alpha=0.6)
         name = f"Gaussian-input limit, {results.limit_db:.1f} dB"
-        if left - results.limit_db > 2 * (right - left):  # it would squeeze the curves
+        if left - results.limit_db > (right - left) / 2:  # it would squeeze the curves
             axes.set_xlim(left, right)
             name += " (off the plot)"
         legend.append((line, name))
