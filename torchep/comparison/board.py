@@ -27,9 +27,9 @@ STEPS_PER_UNIT = 1000
 
 _GUIDE = (
     "The charts show log10 of an error rate. A step is a thousandth of a dB in `against_ebn0`, "
-    "a round in `against_round`, and a thousandth of an equalizer pass a frame in `against_passes`. "
-    "A point without errors is left out; its upper bound is in the variant's table. "
-    "Set smoothing to 0."
+    "a round in `against_round`, and a thousandth of an equalizer pass a frame in "
+    "`against_passes`. A point without errors is left out; its upper bound is in the variant's "
+    "table. Set smoothing to 0."
 )
 _METRICS = ("summary/ebn0_db", "summary/gain_db")
 
