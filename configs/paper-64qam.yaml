@@ -24,7 +24,8 @@ receiver:
   - {label: bep, name: bep}
   - {label: d-bep, name: d-bep}
   - {label: d-bep T=3, name: d-bep, turbo_iterations: 3}
-  # The paper does not state its Wiener window. The default here is 8 samples before and 14 after.
+  # The paper does not state its Wiener window. The default here is 8 samples before and 14 after;
+  # the published curves are met with 6 and 12.
   - {label: fep 6/12, name: fep, window_before: 6, window_after: 12,
      ebn0: &short [7, 8, 9, 10, 11]}
   - {label: d-fep 6/12, name: d-fep, window_before: 6, window_after: 12, ebn0: *short}

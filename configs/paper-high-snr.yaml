@@ -11,8 +11,6 @@ ebn0: [20]
 receiver:
   - {label: bp-ep*, name: bp-ep, turbo_iterations: 11, prior_variance_scale: 2, negate_mean: true}
   - {label: bp-ep, name: bp-ep, turbo_iterations: 11}
-  - {label: d-fep 6/10, name: d-fep, window_before: 6, window_after: 10}
+  - {label: d-fep 6/12, name: d-fep, window_before: 6, window_after: 12}
   - d-fep
   - d-ksep
-  - {label: bp-ep* with early exit, name: bp-ep, turbo_iterations: 11, prior_variance_scale: 2,
-     negate_mean: true, early_exit: true}
