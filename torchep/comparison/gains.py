@@ -51,7 +51,7 @@ def gain_table(gains: Sequence[Gain], ber: float) -> tuple[list[str], list[list[
     rows = []
     for gain in gains:
         crossing = _cells(gain.ebn0_db, ".2f") or ["no crossing", ""]
-        change = _cells(gain.gain_db, "+.2f") or ["reference" if gain.is_reference else "", ""]
+        change = _cells(gain.gain_db, "+z.2f") or ["reference" if gain.is_reference else "", ""]
         rows.append([gain.name, *crossing, *change])
     return header, rows
 
