@@ -61,7 +61,7 @@ def test_a_run_leaves_a_receiver_a_log_a_sweep_and_its_configuration(finished, t
 
 
 def test_the_final_sweep_is_the_one_that_simulate_makes_of_the_papers_values(finished, run):
-    flags = [*SMALL[1:7], "--turbo-iterations", "1", "--ebn0", "6", "7", "8", "9", "10"]
+    flags = [*SMALL[1:7], "--turbo-iterations", "1", "--ebn0", *(str(x / 2) for x in range(12, 21))]
     receivers = "--receiver", "d-bep", str(finished)
     assert main(["simulate", *flags, *receivers, "--frames", "30", "--out", "sweep"]) == 0
     theirs, ours = (
@@ -69,7 +69,7 @@ def test_the_final_sweep_is_the_one_that_simulate_makes_of_the_papers_values(fin
         for folder in ("sweep", finished / "evaluation")
     )
     assert ours == theirs
-    assert ours[:10] != ours[10:]
+    assert ours[:18] != ours[18:]
     # Another length than it was trained on.
     assert main(["simulate", *flags, *receivers, "--code", "256", "--frames", "8"]) == 0
 

@@ -88,6 +88,6 @@ def waterfall_range(receiver: TurboReceiver, generator: FrameGenerator) -> tuple
 
 
 def points_across(low: float, high: float) -> list[float]:
-    """Return evenly spaced points from `low` to `high`: 1 dB apart or closer, and nine at most."""
-    gaps = min(math.ceil(high - low), 8)
+    """Return evenly spaced points from `low` to `high`, about 0.5 dB apart, but nine at most."""
+    gaps = min(math.ceil(2 * (high - low)), 8)
     return [round(low + (high - low) * index / max(gaps, 1), 2) for index in range(gaps + 1)]
