@@ -112,6 +112,14 @@ def test_checkpoint_format_1_still_resumes(finished, run, capsys):
     assert "from step 2" in capsys.readouterr().err
 
 
+def test_a_resumed_log_follows_one_from_a_clock_that_ran_ahead(finished, run):
+    unfinished(finished, CHECKPOINT_1.read_bytes())
+    (log,) = Path("run/tensorboard").glob("events.*")
+    log.rename(log.with_name("events.out.tfevents.9999999999.elsewhere"))
+    logged = scalars(run() / "tensorboard")
+    assert [step for step, _ in logged["train/loss"]] == [1, 2, 3, 4, 5]
+
+
 def test_a_run_that_died_after_its_last_checkpoint_takes_no_further_step(finished, run):
     unfinished(finished, (finished / "last.ckpt").read_bytes())
     assert stored_weights(run()) == stored_weights(finished)

@@ -66,9 +66,10 @@ def test_the_charts_hold_the_rows_of_results_csv(compare):
                 continue
             level, t = float(row["ebn0_db"]), int(row["turbo_iteration"])
             ber, fer = (pytest.approx(math.log10(float(row[x])), abs=1e-6) for x in ("ber", "fer"))
+            cost = round(1000 * float(row["passes"]))
             charts = {
                 f"against_round/log10_ber at {level:g} dB": (t, ber),
-                f"against_passes/log10_ber at {level:g} dB": (round(1e3 * float(row["passes"])), ber),
+                f"against_passes/log10_ber at {level:g} dB": (cost, ber),
             }
             if t == 1:
                 charts["against_ebn0/log10_ber"] = (1000 * level, ber)

@@ -1,6 +1,7 @@
 """A training run in a folder: started or resumed, and ending in `receiver.pt`."""
 
 import json
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -37,6 +38,7 @@ _FREE = (
     *("log_every_n_steps", "enable_progress_bar", "enable_model_summary", "enable_checkpointing"),
 )
 _RUN_FILES = (RECEIVER_FILE, CHECKPOINT_FILE, CONFIG_FILE, EVENTS_FOLDER, EVALUATION_FOLDER)
+_LOG = "events.out.tfevents"
 _LOCK_SECONDS = 2  # a process that was killed a moment ago may still hold the lock
 
 
@@ -145,11 +147,24 @@ def _hold_folder(folder: Path, settings: dict[str, Any]) -> Iterator[None]:
             raise OSError(f"{folder}: another run is training in this folder") from None
         if any((folder / name).exists() for name in (CHECKPOINT_FILE, RECEIVER_FILE)):
             continue_results(Results(read_record(folder)), Results(settings))
+            _put_logs_in_the_past(folder / EVENTS_FOLDER)
         else:
             # A start that saved no weights binds nobody to its options, which may have been wrong.
-            for events in (folder / EVENTS_FOLDER).glob("events.out.tfevents.*"):
+            for events in (folder / EVENTS_FOLDER).glob(f"{_LOG}.*"):
                 events.unlink()
             write_record(settings, folder)
         for leftover in folder.glob(".partial-" + "[0-9a-f]" * 16 + ".*"):
             leftover.unlink()
         yield
+
+
+def _put_logs_in_the_past(folder: Path) -> None:
+    """Make the next event file the last by name, which is the order that TensorBoard reads.
+
+    A name starts with the time in seconds, and an earlier start may have had this very second or a
+    clock that runs ahead.
+    """
+    logs = sorted(folder.glob(f"{_LOG}.*"))
+    if logs and logs[-1].name >= f"{_LOG}.{int(time.time()):010d}":
+        for index, log in enumerate(logs):
+            log.rename(folder / f"{_LOG}.{index:010d}")
