@@ -20,6 +20,15 @@ lint: install
 test: lint
 	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet
 
+package: install
+	.ci/check-package wheel
+
+benchmark: install
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.costs
+	$(BIN)/python -m benchmarks.sweep
+	$(BIN)/python -m benchmarks.training
+
 demo: install
 	$(BIN)/torchep simulate --config configs/demo.yaml --out runs/demo
 

@@ -14,7 +14,7 @@ import torch
 
 import torchep as ep
 
-FRAME_ERRORS = 200
+FRAME_ERRORS = 500
 BATCH = 1024
 
 

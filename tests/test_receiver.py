@@ -200,6 +200,11 @@ def test_bad_input_is_named(code):
         ep.build_receiver("dbep", code, QAM)
     with pytest.raises(ValueError, match="turbo_iterations must be at least 0, got -1"):
         ep.build_receiver("d-bep", code, QAM, turbo_iterations=-1)
+    for flag in ("early_exit", "branches", "time_varying", "negate_mean", "separate_iq"):
+        with pytest.raises(ValueError, match=f"{flag} must be true or false, got 'false'"):
+            ep.build_receiver("d-bep", code, QAM, **{flag: "false"})
+    with pytest.raises(ValueError, match="trainable must be a name or a list of names, got 3"):
+        ep.build_receiver("d-bep", code, QAM, trainable=3)
     with pytest.raises(ValueError, match="llr_clip must be positive, got 0"):
         ep.build_receiver("d-bep", code, QAM, llr_clip=0)
     with pytest.raises(ValueError, match=r"y must have N \+ L − 1 = 65 samples .* \[4, 63\]"):

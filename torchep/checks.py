@@ -37,6 +37,20 @@ def check_positive(name: str, value: object) -> float:
     return number
 
 
+def check_flag(name: str, value: object) -> bool:
+    """Return `value` as a bool. Text such as "false" would otherwise count as true."""
+    if isinstance(value, str) or value not in (True, False):
+        raise ValueError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
+
+
+def check_names(name: str, value: object) -> list[str]:
+    """Return one name, or several, as a list."""
+    if not isinstance(value, Iterable):
+        raise ValueError(f"{name} must be a name or a list of names, got {value!r}")
+    return [value] if isinstance(value, str) else list(value)
+
+
 def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
     """Return `value` if it is one of `choices`; otherwise list them and suggest the nearest."""
     known = list(choices)

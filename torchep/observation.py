@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchep.checks import check_integer
+from torchep.checks import check_flag, check_integer
 from torchep.limits import MAX_BRANCHES, MAX_TAPS
 from torchep.tensors import (
     as_tensor,
@@ -30,6 +30,10 @@ class Layout(NamedTuple):
 
     branches: bool = False
     time_varying: bool = False
+
+    @classmethod
+    def checked(cls, branches: bool, time_varying: bool) -> "Layout":
+        return cls(check_flag("branches", branches), check_flag("time_varying", time_varying))
 
 
 class Observation(NamedTuple):

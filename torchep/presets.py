@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from torchep.checks import check_choice, check_integer
+from torchep.checks import check_choice, check_flag, check_integer, check_names
 from torchep.codes.interleaver import Interleaver
 from torchep.detectors.bcjr import BCJRDetector
 from torchep.detectors.parallel import EPDetector
@@ -134,12 +134,12 @@ def build_receiver(
         "variance_floor": preset.variance_floor if variance_floor is None else variance_floor,
         "floor_mode": floor_mode,
         "prior_variance_scale": prior_variance_scale,
-        "negate_mean": bool(negate_mean),
+        "negate_mean": check_flag("negate_mean", negate_mean),
         "window_before": window_before,
         "window_after": window_after,
-        "separate_iq": bool(separate_iq),
-        "trainable": _names(trainable),
-        "shared": shared if isinstance(shared, bool) else _names(shared),
+        "separate_iq": check_flag("separate_iq", separate_iq),
+        "trainable": check_names("trainable", trainable),
+        "shared": shared if isinstance(shared, bool) else check_names("shared", shared),
     }
     common = {"branches": branches, "time_varying": time_varying, "backend": backend}
     receiver = TurboReceiver(
@@ -191,10 +191,6 @@ def _by_round(damping: float | Sequence[float] | None, rounds: int) -> list[floa
     if len(damping) != rounds:
         raise ValueError(f"damping must be a number or {rounds}, one a round, got {damping!r}")
     return list(damping)
-
-
-def _names(names: Iterable[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
 
 
 def _plain(value: Any) -> Any:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchep.checks import check_flag
 from torchep.codes.interleaver import Interleaver
 from torchep.modulation.alphabet import CERTAIN
 from torchep.modulation.constellation import Constellation
@@ -68,14 +69,15 @@ class TurboReceiver(nn.Module):
             detector if isinstance(detector, nn.Module) else _Plain(detector)
             for detector in detectors
         )
-        self.decoder, self.early_exit, self.interleaver = decoder, early_exit, interleaver
+        self.decoder, self.interleaver = decoder, interleaver
+        self.early_exit = check_flag("early_exit", early_exit)
         self.code: Code | None = getattr(decoder, "code", None) if code is None else code
         self.constellation = constellation or getattr(detectors[0], "constellation", None)
         check_interleaver(interleaver, self.code)
         layout = getattr(detectors[0], "layout", Layout())
-        self.layout = Layout(
-            layout.branches if branches is None else bool(branches),
-            layout.time_varying if time_varying is None else bool(time_varying),
+        self.layout = Layout.checked(
+            layout.branches if branches is None else branches,
+            layout.time_varying if time_varying is None else time_varying,
         )
         self.detector_llr_scale = tunables("detector_llr_scale", 1.0, rounds)
         self.decoder_llr_scale = tunables("decoder_llr_scale", 1.0, rounds - 1)

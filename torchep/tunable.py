@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor, nn
 
-from torchep.checks import check_choice, check_number, check_positive
+from torchep.checks import check_choice, check_names, check_number, check_positive
 
 TRAINABLE_NAMES = (
     "damping",
@@ -74,7 +74,7 @@ def tunables(name: str, initial: float | Sequence[float], count: int) -> nn.Modu
 
 def _named(argument: str, names: str | Iterable[str], values: list[Tunable]) -> set[str]:
     present, chosen = {value.name for value in values}, set()
-    for name in [names] if isinstance(names, str) else names:
+    for name in check_names(argument, names):
         check_choice(argument, name, [*TRAINABLE_NAMES, *_GROUPS])
         members = present.intersection(_GROUPS.get(name, [name]))
         if not members:

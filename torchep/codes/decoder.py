@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchep.backend import check_backend, launch, use_kernels
-from torchep.checks import check_integer
+from torchep.checks import check_flag, check_integer
 from torchep.codes import sum_product
 from torchep.limits import MAX_DECODER_ITERATIONS
 from torchep.tensors import as_llr, in_chunks, unflatten_batch
@@ -59,7 +59,7 @@ class LDPCDecoder(nn.Module):
         self.max_iterations = check_integer(
             "max_iterations", max_iterations, 1, MAX_DECODER_ITERATIONS
         )
-        self.early_stop = early_stop
+        self.early_stop = check_flag("early_stop", early_stop)
         self.backend = check_backend(backend)
 
         starts, variables = code.parity_check.indptr.astype(np.int64), code.parity_check.indices

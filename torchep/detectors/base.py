@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchep.backend import check_backend
-from torchep.checks import check_choice, check_positive
+from torchep.checks import check_choice, check_flag, check_positive
 from torchep.detectors import iq
 from torchep.detectors.sites import FLOOR_MODES, NEGATIVE_VARIANCE_RULES, Floor, Priors, Step
 from torchep.equalizers.base import check_gaussian
@@ -70,7 +70,7 @@ class EPRound(nn.Module, ABC):
         super().__init__()
         self.constellation = check_constellation(constellation)
         self.passes, self.layout = passes, layout
-        self.separate_iq = bool(separate_iq) and constellation.is_complex
+        self.separate_iq = check_flag("separate_iq", separate_iq) and constellation.is_complex
         if self.separate_iq:
             iq.check_separable(constellation)
         self.backend = check_backend(backend)
@@ -83,6 +83,7 @@ class EPRound(nn.Module, ABC):
         self.damping = tunables("damping", damping, updates)
         self.inner_variance_floor = tunables("inner_variance_floor", variance_floor, updates)
         self.outer_variance_floor = Tunable("outer_variance_floor", variance_floor)
+        outer_ep = check_flag("outer_ep", outer_ep)
         self.outer_damping = Tunable("outer_damping", 1.0) if outer_ep else None
         self.extrinsic_variance_scale = tunables("extrinsic_variance_scale", 1.0, passes)
         make_trainable(self, trainable)

@@ -40,7 +40,7 @@ class BCJRDetector(nn.Module):
     ) -> None:
         super().__init__()
         self.constellation = check_constellation(constellation)
-        self.layout = Layout(bool(branches), bool(time_varying))
+        self.layout = Layout.checked(branches, time_varying)
         self.backend = check_backend(backend)
 
     def forward(

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from torch import Tensor
 
-from torchep.checks import check_integer
+from torchep.checks import check_flag, check_integer
 from torchep.detectors.base import EPRound
 from torchep.detectors.sites import Priors, Step
 from torchep.detectors.sweep import sweep
@@ -58,11 +58,11 @@ class SerialEPDetector(EPRound):
             negative_variance="revert",
             prior_variance_scale=prior_variance_scale,
             trainable=trainable,
-            layout=Layout(bool(branches), bool(time_varying)),
+            layout=Layout.checked(branches, time_varying),
             backend=backend,
             separate_iq=separate_iq,
         )
-        self.backward = bool(backward)
+        self.backward = check_flag("backward", backward)
 
     def inner_loop(
         self,

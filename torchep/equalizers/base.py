@@ -38,7 +38,7 @@ class Equalizer(nn.Module, ABC):
         self, *, branches: bool = False, time_varying: bool = False, backend: str = "auto"
     ) -> None:
         super().__init__()
-        self.layout = Layout(bool(branches), bool(time_varying))
+        self.layout = Layout.checked(branches, time_varying)
         self.backend = check_backend(backend)
 
     def forward(

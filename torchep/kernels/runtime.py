@@ -1,9 +1,11 @@
 """How kernels are compiled and how they are spread over threads."""
 
+import hashlib
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -11,8 +13,16 @@ import numba
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
+@cache
+def _sources_digest() -> str:
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use, and keep the result on disk for later processes."""
+    # Numba checks only a kernel's own file, and would keep the old form of the steps it calls.
+    function.__qualname__ += f"_{_sources_digest()}"
     try:
         return numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:

@@ -191,11 +191,8 @@ def _accepted(
 ) -> dict[str, Any]:
     parameters = inspect.signature(function).parameters
     known = [key for key, each in parameters.items() if each.kind is each.KEYWORD_ONLY]
-    for key, value in options.items():
-        kind = parameters[check_choice(f"an option of {name}", key, known)].annotation
-        # Numbers and names are checked where they are used, but anything would pass for true.
-        if kind in (bool, bool | None) and not isinstance(value, kind):
-            raise ValueError(f"{name}: {key} must be true or false, got {value!r}")
+    for key in options:
+        check_choice(f"an option of {name}", key, known)
     return {**{key: defaults[key] for key in known if key in defaults}, **options}
 
 
