@@ -174,10 +174,10 @@ def test_folders_that_belong_to_others_are_left_alone(run, capsys, monkeypatch):
     run(out="mine", status=1)
     assert "no training run wrote" in capsys.readouterr().err
     assert Path("mine/receiver.pt").read_text() == "precious"
-    monkeypatch.setattr("torchep.unfolding.run._LOCK_SECONDS", 0)
+    monkeypatch.setattr("torchep.files.run_folder._LOCK_SECONDS", 0)
     with FileLock("busy/.lock"):
         run(out="busy", status=1)
-    assert "another run is training" in capsys.readouterr().err
+    assert "another training run is running" in capsys.readouterr().err
 
 
 def test_it_runs_without_a_file_a_folder_or_a_range(run):

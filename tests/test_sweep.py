@@ -185,7 +185,7 @@ def test_resuming_with_another_receiver_is_refused_by_key(tmp_path, key, build, 
 
 
 def test_a_folder_in_use_or_of_something_else_is_left_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchep.simulation.folder._LOCK_SECONDS", 0)
+    monkeypatch.setattr("torchep.files.run_folder._LOCK_SECONDS", 0)
     with hold_folder(tmp_path), pytest.raises(OSError, match="another sweep is running"):
         run_sweep(link(), "lmmse", 5, frames=1, out=tmp_path)
     (tmp_path / "results.csv").write_text("precious")

@@ -5,6 +5,9 @@
 
 from typing import Any
 
+from jsonargparse import Namespace
+
+from torchep.cli.config import parse_yaml
 from torchep.cli.parser import BadValue, Parser, count
 
 
@@ -52,6 +55,22 @@ def length_or_name(value: Any) -> int | str:
     if isinstance(value, str) and not value.strip().isdigit():
         return value
     return count(value)
+
+
+def receiver_entry(value: Any) -> str | dict[str, Any]:
+    """The type of `--receiver`: a name, or a mapping of options that has one."""
+    if isinstance(value, str) and value.lstrip().startswith("{"):
+        try:
+            value = parse_yaml(value)
+        except ValueError as error:
+            raise BadValue(f"{value!r}: {error}") from None
+    if isinstance(value, Namespace):
+        value = value.as_dict()
+    if isinstance(value, dict) and isinstance(value.get("name"), str):
+        return {key.replace("-", "_"): item for key, item in value.items()}
+    if not isinstance(value, str):
+        raise BadValue(f"expected a name, or options with a 'name' among them, got {value!r}")
+    return value
 
 
 def _tap_or_name(value: Any) -> Any:

@@ -2,13 +2,13 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jsonargparse import Namespace
 
-from torchep.cli.config import parse_yaml, save_config
-from torchep.cli.link import add_link_options
-from torchep.cli.parser import BadValue, Parser, count
+from torchep.cli.config import save_config
+from torchep.cli.link import add_link_options, receiver_entry
+from torchep.cli.parser import Parser, count
 
 if TYPE_CHECKING:
     from torchep.receiver import TurboReceiver
@@ -27,7 +27,7 @@ def add_options(parser: Parser) -> None:
     add = parser.add_argument
     add(
         "--receiver",
-        type=_receiver_entry,
+        type=receiver_entry,
         nargs="+",
         default=["lmmse", "d-ksep"],
         help="Names such as lmmse or d-bep, shipped or trained receivers, or entries with options "
@@ -139,18 +139,3 @@ def _receivers(
         )
     check_labels(labels)
     return dict(zip(labels, receivers, strict=True)), dict(zip(labels, points, strict=True))
-
-
-def _receiver_entry(value: Any) -> str | dict[str, Any]:
-    if isinstance(value, str) and value.lstrip().startswith("{"):
-        try:
-            value = parse_yaml(value)
-        except ValueError as error:
-            raise BadValue(f"{value!r}: {error}") from None
-    if isinstance(value, Namespace):
-        value = value.as_dict()
-    if isinstance(value, dict) and isinstance(value.get("name"), str):
-        return {key.replace("-", "_"): item for key, item in value.items()}
-    if not isinstance(value, str):
-        raise BadValue(f"expected a name, or options with a 'name' among them, got {value!r}")
-    return value

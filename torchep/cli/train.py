@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING
 from jsonargparse import Namespace
 
 from torchep.cli.config import parse_yaml, save_config
-from torchep.cli.link import add_link_options, length_or_name
+from torchep.cli.link import add_link_options, length_or_name, receiver_entry
 from torchep.cli.parser import Parser, count
-from torchep.cli.simulate import _receiver_entry
 
 if TYPE_CHECKING:
     from torchep.receiver import TurboReceiver
@@ -37,7 +36,7 @@ def add_options(parser: Parser) -> None:
     add = parser.add_argument_group("The receiver").add_argument
     add(
         "--receiver",
-        type=_receiver_entry,
+        type=receiver_entry,
         default="d-bep",
         help="A name such as d-bep, a trained receiver to train further, or an entry with options "
         "of its own, as in '{name: d-fep, window_after: 20}'.",

@@ -41,6 +41,12 @@ def write_text(path: StrPath, text: str) -> None:
         temporary.write_bytes(text.encode("utf-8"))
 
 
+def remove_partial_files(folder: Path) -> None:
+    """Delete what killed writers left in `folder`, which the caller must hold alone."""
+    for leftover in folder.glob(".partial-" + "[0-9a-f]" * 16 + ".*"):
+        leftover.unlink()
+
+
 def _flush(path: Path, flags: int) -> None:
     descriptor = os.open(path, flags)
     try:

@@ -9,8 +9,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from torchep.checks import check_integer
 from torchep.comparison.layout import (
     CHECKPOINT_FILE,
@@ -20,6 +18,7 @@ from torchep.comparison.layout import (
     read_record,
     write_record,
 )
+from torchep.files.run_folder import lock_run_folder
 from torchep.receiver import TurboReceiver
 from torchep.simulation.folder import CONFIG_FILE
 from torchep.simulation.frames import FrameGenerator
@@ -39,7 +38,6 @@ _FREE = (
 )
 _RUN_FILES = (RECEIVER_FILE, CHECKPOINT_FILE, CONFIG_FILE, EVENTS_FOLDER, EVALUATION_FOLDER)
 _LOG = "events.out.tfevents"
-_LOCK_SECONDS = 2  # a process that was killed a moment ago may still hold the lock
 
 
 @dataclass(frozen=True)
@@ -131,20 +129,7 @@ def run_training(
 @contextmanager
 def _hold_folder(folder: Path, settings: dict[str, Any]) -> Iterator[None]:
     """Lock a folder that is empty, or that holds a run with these very settings."""
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder}: out must be a folder, got a file")
-    if not (folder / RECORD_FILE).exists():
-        for name in _RUN_FILES:
-            if (folder / name).exists():
-                raise FileExistsError(
-                    f"{folder} has a {name} that no training run wrote; choose another folder"
-                )
-    folder.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as stack:
-        try:
-            stack.enter_context(FileLock(folder / ".lock", timeout=_LOCK_SECONDS))
-        except Timeout:
-            raise OSError(f"{folder}: another run is training in this folder") from None
+    with lock_run_folder(folder, "training run", RECORD_FILE, _RUN_FILES):
         if any((folder / name).exists() for name in (CHECKPOINT_FILE, RECEIVER_FILE)):
             continue_results(Results(read_record(folder)), Results(settings))
             _put_logs_in_the_past(folder / EVENTS_FOLDER)
@@ -153,8 +138,6 @@ def _hold_folder(folder: Path, settings: dict[str, Any]) -> Iterator[None]:
             for events in (folder / EVENTS_FOLDER).glob(f"{_LOG}.*"):
                 events.unlink()
             write_record(settings, folder)
-        for leftover in folder.glob(".partial-" + "[0-9a-f]" * 16 + ".*"):
-            leftover.unlink()
         yield
 
 
