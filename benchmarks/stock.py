@@ -20,7 +20,8 @@ class StockReceiver:
     """T = 5 with the paper's values, on square QAM. It returns the message bits."""
 
     def __init__(self, code: ep.LDPCCode, qam: ep.Constellation) -> None:
-        self.code, self.width, self.points = code, qam.bits_per_symbol, qam.points.cfloat()
+        self.code, self.width = code, qam.bits_per_symbol
+        self.points = qam.points.to(torch.complex64)
         self.demapper = Demapper("app", "qam", self.width)
         self.symbol_logits = LLRs2SymbolLogits(self.width)
         self.decoder = sionna_decoder(code)

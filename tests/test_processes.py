@@ -45,6 +45,7 @@ def test_kernels_obey_torchs_threads_survive_a_fork_and_come_from_the_cache():
         torch.set_num_threads(2)
         print(torch.equal(qam.demap(mean, 0.1), expected), threading.active_count())
         print(torch.get_num_threads(), flush=True)
+        torch.ones(10**6).exp()  # starts torch's own workers
         if os.fork() == 0:
             signal.alarm(60)
             os._exit(0 if torch.equal(qam.demap(mean, 0.1), expected) else 1)

@@ -1,6 +1,10 @@
 """The one place that chooses between tensor operations and Numba kernels."""
 
+import ctypes
+import os
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import torch
@@ -9,6 +13,7 @@ from torch import Tensor
 from torchep.checks import check_choice
 
 BACKENDS = ("auto", "torch", "numba")
+_SOFT_PAUSE = 1
 
 
 def check_backend(backend: str) -> str:
@@ -42,6 +47,22 @@ def _as_arrays(argument: Any) -> Any:
     return argument.detach().resolve_conj().resolve_neg().contiguous().numpy()
 
 
+def _rest_torch_threads() -> None:
+    """Ask torch's OpenMP runtime to release its idle workers, where it offers that."""
+    with suppress(OSError, AttributeError):
+        _torch_library().omp_pause_resource_all(_SOFT_PAUSE)
+
+
+@cache
+def _torch_library() -> ctypes.CDLL:
+    return ctypes.CDLL(torch._C.__file__)
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked child would wait for ever on workers that it did not inherit.
+    os.register_at_fork(before=_rest_torch_threads)
+
+
 def launch(kernel: Callable[..., None], count: int, *arguments: Any) -> None:
     """Run `kernel` over `count` rows on torch's number of threads.
 
@@ -50,4 +71,8 @@ def launch(kernel: Callable[..., None], count: int, *arguments: Any) -> None:
     from torchep.kernels.lanes import LANES
     from torchep.kernels.runtime import run_in_threads
 
-    run_in_threads(kernel, count, LANES, torch.get_num_threads(), *_as_arrays(arguments))
+    arrays, threads = _as_arrays(arguments), torch.get_num_threads()
+    if threads > 1 and count > LANES:
+        # After an operation torch's workers spin for milliseconds, on the cores that we now need.
+        _rest_torch_threads()
+    run_in_threads(kernel, count, LANES, threads, *arrays)

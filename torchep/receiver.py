@@ -1,7 +1,7 @@
 """The turbo loop."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -9,12 +9,11 @@ from torch.nn.functional import pad
 
 from torchep.checks import check_flag
 from torchep.codes.interleaver import Interleaver
-from torchep.modulation.alphabet import CERTAIN
 from torchep.modulation.constellation import Constellation
 from torchep.observation import Layout, Received, check_received
 from torchep.protocols import Code, Decoder, Decoding, Detector
 from torchep.results import Ledger, ReceiverResult, join_results
-from torchep.tensors import precision_of
+from torchep.tensors import CERTAIN, precision_of
 from torchep.transmitter import check_interleaver
 from torchep.tunable import Tunable, make_trainable, tunables
 
@@ -135,7 +134,7 @@ class TurboReceiver(nn.Module):
             llr = llr[:, : self.code.transmitted_length]
         if self.interleaver is not None:
             llr = self.interleaver.inverse(llr[:, : self.interleaver.length])
-        llr = llr * self.detector_llr_scale[t]()
+        llr = cast(Tunable, self.detector_llr_scale[t]).times(llr)
         if self.decoder is None:
             unchecked = torch.zeros(len(llr), dtype=torch.bool, device=llr.device)
             return _HardDecisions((llr > 0).to(torch.uint8), llr, torch.zeros_like(llr), unchecked)
@@ -145,7 +144,7 @@ class TurboReceiver(nn.Module):
         return self.decoder(llr)
 
     def _priors(self, t: int, extrinsic: Tensor, length: int) -> Tensor:
-        llr = extrinsic * self.decoder_llr_scale[t]()
+        llr = cast(Tunable, self.decoder_llr_scale[t]).times(extrinsic)
         if self.interleaver is not None:
             llr = self.interleaver(llr)
         # The bits that fill the last symbol are known zeros.

@@ -7,6 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# The LLR of a known bit. It is finite, so that sums of logarithms hold no NaN.
+CERTAIN = 1e30
+
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """`value` as a tensor. Python numbers keep their double precision."""

@@ -46,6 +46,7 @@ class Tunable(nn.Module):
         )
         self.register_buffer("initial", torch.tensor(value, dtype=torch.float64), persistent=False)
         self.register_parameter("offset", None)
+        self._is_one = value == 1
 
     def forward(self) -> Tensor:
         """The value, as a tensor without dimensions."""
@@ -57,6 +58,10 @@ class Tunable(nn.Module):
         # Reflected at both ends. A sigmoid could not start at 1, as undamped steps do.
         folded = (self.initial + offset / 4).remainder(2)
         return torch.where(folded > 1, 2 - folded, folded)
+
+    def times(self, values: Tensor) -> Tensor:
+        """`values` scaled by the value, without a copy while that is a fixed one."""
+        return values if self.offset is None and self._is_one else values * self()
 
     def extra_repr(self) -> str:
         return self.name if self.initial.is_meta else f"{self.name}={self().item():.4g}"

@@ -10,9 +10,9 @@ from train.study import Study, entry
 # The recipe's own sweep has seed 0, so no choice was made on these frames.
 COMMON = ("--code", 4096, "--turbo-iterations", 3, "--seed", 1)
 OTHER_CHANNELS = {
-    "proakis-b": (14.5, 15, 15.5, 16, 16.5),
+    "proakis-b": (14, 14.5, 15, 15.5, 16, 16.5),
     "epr4": (12, 12.5, 13, 13.5),
-    "rayleigh": (10, 10.5, 11, 11.5),
+    "rayleigh": (9, 9.5, 10, 10.5, 11, 11.5),
 }
 
 

@@ -16,9 +16,9 @@ from torchep.capture.monitor import UncodedMonitor, warn_of_failed_frames
 from torchep.capture.pilots import nearest_labels, points_of
 from torchep.capture.segments import Segments, Stream, residual_power
 from torchep.checks import check_integer
-from torchep.modulation.alphabet import CERTAIN
 from torchep.observation import Layout
 from torchep.receiver import TurboReceiver
+from torchep.tensors import CERTAIN
 
 _SEGMENT_SYMBOLS = 1024
 _TILE = 16  # segments that a kernel takes at once

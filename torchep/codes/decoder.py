@@ -10,13 +10,11 @@ from torchep.backend import check_backend, launch, use_kernels
 from torchep.checks import check_flag, check_integer
 from torchep.codes import sum_product
 from torchep.limits import MAX_DECODER_ITERATIONS
-from torchep.tensors import as_llr, in_chunks, unflatten_batch
+from torchep.tensors import CERTAIN, as_llr, in_chunks, unflatten_batch
 
 if TYPE_CHECKING:
     from torchep.codes.ldpc import LDPCCode
 
-# Infinite LLRs become this, so that every output is finite.
-_LARGEST_LLR = 1e30
 # The tensor operations see about this many messages at a time.
 _CHUNK_ELEMENTS = 2**20
 
@@ -84,7 +82,9 @@ class LDPCDecoder(nn.Module):
         code = self.code
         llr = as_llr("llr", llr, code.transmitted_length)
         batch = llr.shape[:-1]
-        channel = llr.reshape(-1, llr.shape[-1]).clamp(-_LARGEST_LLR, _LARGEST_LLR)
+        channel = llr.reshape(-1, llr.shape[-1])
+        if not llr.is_meta and not llr.detach().sum().isfinite():
+            channel = channel.nan_to_num(posinf=CERTAIN, neginf=-CERTAIN)
         sent = code.transmitted_positions.to(llr.device)
         punctured = code.transmitted_length < code.n
         if punctured:

@@ -7,10 +7,8 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchep.gaussian import Gaussian
-from torchep.tensors import in_chunks
+from torchep.tensors import CERTAIN, in_chunks
 
-# The LLR of a known bit. It is finite, so that sums of logarithms hold no NaN.
-CERTAIN = 1e30
 _CHUNK_ELEMENTS = 2**19
 
 

@@ -14,10 +14,10 @@ from torch.nn.functional import pad
 
 from torchep.channels.randomness import RandomRows
 from torchep.checks import check_integer, check_number
-from torchep.modulation.alphabet import CERTAIN
 from torchep.protocols import Decoder, Detector
 from torchep.receiver import TurboReceiver
 from torchep.simulation.frames import FrameGenerator, Frames
+from torchep.tensors import CERTAIN
 
 PRIOR_INFORMATION = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.99)
 # A decoder's curve is nearly a step, so it needs more points.
