@@ -33,7 +33,9 @@ class StockReceiver:
         matched = (matrix.mH @ y[..., None])[..., 0] / noise_var[:, None]
 
         def equalize(precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-            covariance = torch.linalg.inv(gram + precision.diag_embed())
+            # One at a time: with MKL, a batch of large inverses can hang once the number of
+            # threads has been set (github.com/pytorch/pytorch/issues/141358).
+            covariance = torch.stack([torch.linalg.inv(x) for x in gram + precision.diag_embed()])
             mean = covariance @ (matched + shift)[..., None]
             # The paper's subtraction fails in float32, so the peer gets the stable form too.
             var = covariance.diagonal(0, 1, 2).real / (gram * covariance.mT).sum(-1).real
