@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from functools import partial
 
 import numpy as np
@@ -58,6 +60,31 @@ def test_any_lengths_and_zero_taps(build, backend, symbols, nonzero, seed):
     y, matrix, mean, var = problem(rng, h, symbols, 0.1, (-2, 8))
     result = build(backend=backend)(y, h, 0.1, ep.Gaussian(mean, var))
     assert_equals_dense(result, y, matrix, 0.1, mean, var)
+
+
+LARGE_SYSTEMS = """
+import sys, torch, torchep as ep
+torch.set_num_threads(2)
+y, h, mean, var = (x.requires_grad_() for x in torch.load(sys.argv[1]))
+results = []
+for build in (ep.BlockEqualizer, ep.KalmanEqualizer, lambda: ep.WienerEqualizer(after=999)):
+    result = build()(y.expand(2, -1), h, 0.1, ep.Gaussian(mean, var))
+    assert torch.autograd.grad(result.var.sum(), var)[0].isfinite().all()
+    results.append((result.mean[1].detach(), result.var[1].detach()))
+torch.save(results, sys.argv[1])
+"""
+
+
+def test_large_systems_on_two_threads(tmp_path):
+    # In a process of its own, since MKL's fault with such batches can be a hang.
+    rng, path = np.random.default_rng(0), tmp_path / "tensors.pt"
+    h = dense.noise(rng, 200) / 200**0.5
+    y, matrix, mean, var = problem(rng, h, 24, 0.1, (-1, 4))
+    torch.save([torch.from_numpy(x) for x in (y, h, mean, var)], path)
+    command = [sys.executable, "-c", LARGE_SYSTEMS, path]
+    subprocess.run(command, check=True, timeout=60, stdout=subprocess.DEVNULL)
+    for result in torch.load(path):
+        assert_equals_dense(ep.Gaussian(*result), y, matrix, 0.1, mean, var)
 
 
 @pytest.mark.parametrize("window", [(None, None), (0, 0), (0, 5), (7, 1), (3, 100)])

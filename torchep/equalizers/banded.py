@@ -9,6 +9,18 @@ from torchep.gaussian import Gaussian, Site, abs2
 # Covariance forms lose the ratio of a site's variance to the noise. Holding that ratio below 1e13
 # costs them no more accuracy than rounding would.
 _FLATTEST_SITE = 1e-13
+# Once torch's number of threads has been set, a batch of LU factorisations above about 150 rows
+# fails or hangs in MKL (github.com/pytorch/pytorch/issues/141358).
+_LARGEST_BATCHED_SOLVE = 64
+
+
+def solve_each(matrix: Tensor, sides: Tensor) -> Tensor:
+    """matrix⁻¹·sides, for two batches of the same shape."""
+    if matrix.device.type != "cpu" or matrix.shape[-1] <= _LARGEST_BATCHED_SOLVE:
+        solution: Tensor = torch.linalg.solve_ex(matrix, sides).result
+        return solution
+    systems = zip(matrix.flatten(0, -3), sides.flatten(0, -3), strict=True)
+    return torch.stack([torch.linalg.solve_ex(*x).result for x in systems]).reshape(sides.shape)
 
 
 def skew(band: Tensor, width: int) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchep.equalizers.banded import normal_equations, skew
+from torchep.equalizers.banded import normal_equations, skew, solve_each
 from torchep.equalizers.base import Equalizer
 from torchep.gaussian import TINY, Gaussian, Site
 from torchep.observation import Observation
@@ -46,7 +46,7 @@ class BlockEqualizer(Equalizer):
         sides = torch.cat(
             [torch.eye(size, device=y.device).expand(gram.shape), matched + shift], -1
         )
-        covariance, mean = torch.linalg.solve_ex(gram + sites, sides).result.split(size, -1)
+        covariance, mean = solve_each(gram + sites, sides).split(size, -1)
         precision = (gram * covariance.mT).sum(-1).real / covariance.diagonal(0, -2, -1).real
         mean, residual, precision = (
             x.flatten(1)[:, :symbols] for x in (mean, matched - gram @ mean, precision)
@@ -66,5 +66,5 @@ def _eliminate(system: Tensor, below: Tensor) -> Tensor:
     for block, coupling in zip(system.unbind(1), below.unbind(1), strict=False):
         reduced = block - losses[-1]
         sides = torch.cat([coupling.mH, reduced[..., -1:]], -1)
-        losses.append(coupling @ torch.linalg.solve_ex(reduced[..., :-1], sides).result)
+        losses.append(coupling @ solve_each(reduced[..., :-1], sides))
     return torch.stack(losses, 1)

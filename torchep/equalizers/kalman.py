@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchep.equalizers.banded import convolution_matrix, energy_bound, moments_of
+from torchep.equalizers.banded import convolution_matrix, energy_bound, moments_of, solve_each
 from torchep.equalizers.base import Equalizer
 from torchep.gaussian import TINY, Gaussian, Site
 from torchep.observation import Observation
@@ -46,7 +46,7 @@ class KalmanEqualizer(Equalizer):
             covariance = covariance + pad(entering_var, (memory, 0)).diag_embed()
             cross = matrix @ covariance
             sides = torch.cat([matrix, observed.flatten(1, 2) - matrix @ mean], -1)
-            weighted = torch.linalg.solve_ex(cross @ matrix.mH + noise, sides).result
+            weighted = solve_each(cross @ matrix.mH + noise, sides)
             correction = cross[..., stride:].mH @ weighted
             transition = advance - correction[..., :-1]
             record.append((matrix.mH @ weighted, transition))

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from torchep.checks import check_integer
-from torchep.equalizers.banded import convolution_matrix, moments_of
+from torchep.equalizers.banded import convolution_matrix, moments_of, solve_each
 from torchep.equalizers.base import Equalizer
 from torchep.gaussian import TINY, Gaussian, Site, abs2
 from torchep.observation import Observation
@@ -84,7 +84,7 @@ def _estimate(centre: int, taps: Tensor, observed: Tensor, mean: Tensor, var: Te
     mean, var, own = mean * others, var * others, matrix[..., centre : centre + 1]
     noise = torch.eye(matrix.shape[-2], device=var.device)
     covariance = (matrix * var[..., None, :]) @ matrix.mH + noise
-    weights = torch.linalg.solve_ex(covariance, own).result.conj()
+    weights = solve_each(covariance, own).conj()
     response = (weights.mT @ matrix)[..., 0, :]
     output = (weights[..., 0] * observed.flatten(-2)).sum(-1) - (response * mean).sum(-1)
     power = abs2(weights).sum((-1, -2)) + (var * abs2(response)).sum(-1) + _UNSEEN
