@@ -58,6 +58,28 @@ def test_flooding_equals_the_tanh_rule_on_any_matrix(backend, checks, density, i
     assert dense.error(decoder(llr).extrinsic, dense.sum_product(matrix, llr, iterations)) < 1e-6
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@given(
+    shape=st.tuples(st.integers(1, 60), st.integers(61, 150)),
+    density=st.floats(0.01, 0.3),
+    early_stop=st.booleans(),
+    seed=st.integers(0, 2**32),
+)
+def test_a_frame_alone_decodes_exactly_as_in_a_batch(dtype, shape, density, early_stop, seed):
+    # The two take different kernels.
+    rng = np.random.default_rng(seed)
+    matrix = (rng.random(shape) < density).astype(int)
+    matrix[0, 0] = 1
+    llr = torch.from_numpy(rng.normal(-3, 2, (40, shape[1]))).to(dtype)
+    llr[:8, ::5], llr[8:16, ::7] = 0, -torch.inf
+    decoder = ep.LDPCDecoder(
+        ep.LDPCCode(matrix), max_iterations=6, early_stop=early_stop, backend="numba"
+    )
+    alone = zip(*map(decoder, llr.split(2)), strict=True)
+    for whole, parts in zip(decoder(llr), alone, strict=True):
+        assert torch.equal(whole, torch.cat(parts))
+
+
 def test_float32_stays_precise_where_tanh_rounds_to_one(code, backend):
     _, llr = awgn(code, 4, 4)
     options = {"max_iterations": 8, "early_stop": False}

@@ -63,8 +63,8 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_rest_torch_threads)
 
 
-def launch(kernel: Callable[..., None], count: int, *arguments: Any) -> None:
-    """Run `kernel` over `count` rows on torch's number of threads.
+def launch(kernel: Callable[..., None], count: int, *arguments: Any, singly: bool = False) -> None:
+    """Run `kernel` over `count` rows on torch's number of threads, in tiles unless `singly`.
 
     Tensors arrive as contiguous arrays, so outputs must be contiguous already.
     """
@@ -72,7 +72,8 @@ def launch(kernel: Callable[..., None], count: int, *arguments: Any) -> None:
     from torchep.kernels.runtime import run_in_threads
 
     arrays, threads = _as_arrays(arguments), torch.get_num_threads()
-    if threads > 1 and count > LANES:
+    grain = 1 if singly else LANES
+    if threads > 1 and count > grain:
         # After an operation torch's workers spin for milliseconds, on the cores that we now need.
         _rest_torch_threads()
-    run_in_threads(kernel, count, LANES, threads, *arrays)
+    run_in_threads(kernel, count, grain, threads, *arrays)

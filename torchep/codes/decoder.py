@@ -1,5 +1,6 @@
 """The soft-in, soft-out decoder of an LDPC code."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torchep.backend import check_backend, launch, use_kernels
 from torchep.checks import check_flag, check_integer
 from torchep.codes import sum_product
+from torchep.codes.graphs import TiledGraph, graph_of, tiled
 from torchep.limits import MAX_DECODER_ITERATIONS
 from torchep.tensors import CERTAIN, as_llr, in_chunks, unflatten_batch
 
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
 
 # The tensor operations see about this many messages at a time.
 _CHUNK_ELEMENTS = 2**20
+# Up to this many frames a thread are decoded sooner one by one than in a mostly empty tile.
+_FEW_FRAMES = 6
 
 
 class DecoderResult(NamedTuple):
@@ -69,13 +73,7 @@ class LDPCDecoder(nn.Module):
         self._groups = [group.shape for group in edges]
         grouped = variables[np.concatenate([group.ravel() for group in edges])].astype(np.int64)
         self.register_buffer("edge_variables", torch.from_numpy(grouped), persistent=False)
-        self._graph = (
-            starts,
-            variables.astype(np.uint32),
-            np.append(0, np.bincount(variables, minlength=code.n).cumsum()),
-            np.argsort(variables, kind="stable").astype(np.uint32),
-            int(degrees.max()),
-        )
+        self._graph = graph_of(code.parity_check)
 
     def forward(self, llr: Any) -> DecoderResult:
         """Decode LLRs [..., transmitted_length], log P(1)/P(0)."""
@@ -107,7 +105,7 @@ class LDPCDecoder(nn.Module):
                 max(_CHUNK_ELEMENTS // len(edges) // 16, 1) * 16,
                 llr,
             )
-        from torchep.kernels.sum_product import decode
+        from torchep.kernels.sum_product import decode, decode_singly
 
         frames = len(llr)
         results = [
@@ -115,8 +113,18 @@ class LDPCDecoder(nn.Module):
             torch.empty(frames, dtype=torch.bool),
             torch.empty(frames, dtype=torch.int64),
         ]
-        launch(decode, frames, llr, self._graph, *options, *results)
+        if frames <= _FEW_FRAMES * torch.get_num_threads():
+            graphs = self._graph, self._tiled_graph
+            launch(decode_singly, frames, llr, graphs, *options, *results, singly=True)
+        else:
+            launch(decode, frames, llr, self._graph, *options, *results)
         return results
+
+    @cached_property
+    def _tiled_graph(self) -> TiledGraph:
+        from torchep.kernels.lanes import LANES
+
+        return tiled(self._graph, LANES)
 
     def extra_repr(self) -> str:
         return f"max_iterations={self.max_iterations}, early_stop={self.early_stop}"

@@ -22,6 +22,7 @@ from torchep.kernels.lanes.arithmetic import (
     widen,
 )
 from torchep.kernels.lanes.elementary import exp, log
+from torchep.kernels.lanes.indexing import gather, scatter
 from torchep.kernels.lanes.memory import load, store, zeros
 from torchep.kernels.lanes.model import LANES
 
@@ -32,6 +33,7 @@ __all__ = [
     "conj",
     "constant",
     "exp",
+    "gather",
     "imag",
     "join",
     "lane",
@@ -42,6 +44,7 @@ __all__ = [
     "maximum",
     "minimum",
     "real",
+    "scatter",
     "store",
     "where",
     "widen",
