@@ -15,10 +15,21 @@ import torch
 
 import torchep as ep
 from benchmarks import workload
-from benchmarks.workload import FRAMES, seconds
+from benchmarks.workload import FRAMES, rates
 from torchep.channels import RayleighChannel
 from torchep.kernels import runtime
 from torchep.simulation import FrameGenerator, run_sweep
+
+# N, L and M.
+SIZES = [
+    (683, 7, 64),
+    (6830, 7, 64),
+    (683, 14, 64),
+    (683, 28, 64),
+    (683, 7, 4),
+    (683, 7, 128),
+    (683, 7, 1024),
+]
 
 
 def shares_of_a_sweep() -> None:
@@ -47,21 +58,15 @@ def shares_of_a_sweep() -> None:
 
 def growth_of_a_round() -> None:
     print("µs a frame for one round of detection (S = 1, or one sweep)")
-    for symbols, taps, points in [
-        (683, 7, 64),
-        (6830, 7, 64),
-        (683, 14, 64),
-        (683, 28, 64),
-        (683, 7, 4),
-        (683, 7, 128),
-        (683, 7, 1024),
-    ]:
+    names, cases = ("d-bep", "d-ksep", "d-fep", "s-ep"), []
+    for symbols, taps, points in SIZES:
         qam = ep.Constellation.qam(points)
         link = FrameGenerator(None, qam, RayleighChannel(taps), symbols=symbols)
-        frames, cells = workload.received(link, 256), []
-        for name in ("d-bep", "d-ksep", "d-fep", "s-ep"):
-            detector = workload.receiver(name, link).detectors[0]
-            cells.append(f"{name} {seconds(detector, *frames, repeats=3) / 256 * 1e6:,.0f}")
+        frames = workload.received(link, 256)
+        cases += [(workload.receiver(name, link).detectors[0], frames) for name in names]
+    measured = iter(rates(cases))
+    for symbols, taps, points in SIZES:
+        cells = (f"{name} {1e6 / next(measured):,.0f}" for name in names)
         print(f"  N = {symbols}, L = {taps}, M = {points}:", ", ".join(cells))
 
 
@@ -70,26 +75,36 @@ def tenfold() -> str:
     from torchep.kernels import block, sum_product, symbols
 
     torch.set_num_threads(2)
-    link, longer = workload.link(), workload.link(40960)
+    link = workload.link()
     receiver, frames = workload.receiver("d-bep", link), workload.received(link)
     started = time.perf_counter()
     receiver(*(x[0] for x in frames))
     first = time.perf_counter() - started
-    kernels: list[Any] = [block.equalize, sum_product.decode, symbols.refine, symbols.demap]
+    kernels: list[Any] = [block.equalize, sum_product.decode_singly, symbols.refine, symbols.demap]
     compiled = sum(len(kernel.stats.cache_misses) for kernel in kernels)
     lines = [f"second process: first frame after {first:.2f} s, {compiled} kernels compiled"]
 
-    def note(title: str, taken: float) -> None:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        lines.append(f"{title}: {taken / base:.1f} times the time, peak so far {peak:.2f} GB")
+    def peak() -> str:
+        return (
+            f"peak so far {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB"
+        )
 
-    base = seconds(receiver, *frames)
-    note("the workload", base)
-    note(
-        "ten times the frames", seconds(receiver, *workload.received(link, 10 * FRAMES), repeats=3)
-    )
-    receiver = workload.receiver("d-bep", longer)
-    note("ten times the length", seconds(receiver, *workload.received(longer), repeats=3))
+    receiver(*frames)
+    lines.append(f"the workload: {peak()}")
+    for title, length, count in (
+        ("ten times the frames", 4096, 10 * FRAMES),
+        ("a tenth of the length", 410, FRAMES),
+        ("ten times the length", 40960, FRAMES),
+    ):
+        other = workload.link(length)
+        base, rate = rates(
+            [
+                (receiver, frames),
+                (workload.receiver("d-bep", other), workload.received(other, count)),
+            ],
+            turns=4,
+        )
+        lines.append(f"{title}: {count / rate / (FRAMES / base):.2f} times the time, {peak()}")
     return "\n".join(lines)
 
 

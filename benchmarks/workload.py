@@ -1,8 +1,7 @@
 """The standard workload and the stopwatch: 64-QAM, n = 4096, random 7-tap channels, 10 dB."""
 
-import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -14,6 +13,8 @@ from torchep.simulation import FrameGenerator
 
 FRAMES = 1024
 EBN0_DB = 10.0
+
+Case = tuple[Callable[..., Any], Sequence[Tensor]]
 
 
 @cache
@@ -33,12 +34,16 @@ def receiver(name: str, generator: FrameGenerator, **options: Any) -> ep.TurboRe
     return ep.build_receiver(name, generator.code, generator.constellation, **options)
 
 
-def seconds(function: Callable[..., Any], *arguments: Tensor, repeats: int = 5) -> float:
-    """The median time of a call, after one on a single frame that compiles what it needs."""
-    function(*(argument[:1] for argument in arguments))
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        function(*arguments)
-        times.append(time.perf_counter() - started)
-    return statistics.median(times)
+def rates(cases: Sequence[Case], turns: int = 7) -> list[float]:
+    """The frames a second of each function on its arguments, in the best of its turns.
+
+    The cases take turns, so that a busy spell of the machine does not fall on one alone. A first
+    turn that compiles is never the best.
+    """
+    best = [0.0] * len(cases)
+    for _ in range(turns):
+        for index, (function, arguments) in enumerate(cases):
+            started = time.perf_counter()
+            function(*arguments)
+            best[index] = max(best[index], len(arguments[0]) / (time.perf_counter() - started))
+    return best
