@@ -5,7 +5,6 @@ python -m benchmarks.sweep
 
 import os
 import socket
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -18,7 +17,7 @@ from benchmarks.workload import EBN0_DB, FRAMES
 from torchep.simulation import run_sweep
 
 BATCHES = 8
-REPEATS = 3
+TURNS = 3
 
 
 def sweep_seconds(batches: int) -> float:
@@ -38,13 +37,13 @@ def overhead() -> None:
     batches = [link.draw(FRAMES, EBN0_DB, first=index * FRAMES) for index in range(BATCHES)]
     sweep_seconds(1)
     bare, swept = [], []
-    for _ in range(REPEATS):
+    for _ in range(TURNS):
         started = time.perf_counter()
         for frames in batches:
             receiver(frames.y, frames.h, frames.noise_var)
         bare.append(time.perf_counter() - started)
         swept.append(sweep_seconds(BATCHES))
-    alone, whole = (BATCHES * FRAMES / statistics.median(times) for times in (bare, swept))
+    alone, whole = (BATCHES * FRAMES / min(times) for times in (bare, swept))
     print(f"bare receiver {alone:,.0f} frames/s, sweep {whole:,.0f}: {whole / alone:.0%}")
 
 
@@ -65,12 +64,14 @@ def process_rate(processes: int) -> float:
 def main() -> None:
     if "RANK" in os.environ:
         sweep_seconds(int(os.environ["WORLD_SIZE"]))
-        seconds = statistics.mean(sweep_seconds(BATCHES) for _ in range(2))
+        seconds = min(sweep_seconds(BATCHES) for _ in range(2))
         if os.environ["RANK"] == "0":
             print(seconds)
         return
     overhead()
-    one, two = process_rate(1), process_rate(2)
+    one, two = map(
+        max, zip(*((process_rate(1), process_rate(2)) for _ in range(TURNS)), strict=True)
+    )
     print(f"one process {one:,.0f} frames/s, two {two:,.0f}: {two / one:.2f} times")
 
 

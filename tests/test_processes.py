@@ -38,7 +38,7 @@ def test_kernels_obey_torchs_threads_survive_a_fork_and_come_from_the_cache():
     script = """
         import os, signal, threading, numpy, torch, torchep
         from torchep.kernels import symbols
-        qam, mean = torchep.Constellation.qam(16), numpy.linspace(-1, 1, 999, dtype="complex64")
+        qam, mean = torchep.Constellation.qam(16), numpy.linspace(-1, 1, 9999, dtype="complex64")
         torch.set_num_threads(1)
         expected = qam.demap(mean, 0.1)
         print(threading.active_count())

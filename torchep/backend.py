@@ -63,16 +63,19 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_rest_torch_threads)
 
 
-def launch(kernel: Callable[..., None], count: int, *arguments: Any, singly: bool = False) -> None:
-    """Run `kernel` over `count` rows on torch's number of threads, in tiles unless `singly`.
+def launch(
+    kernel: Callable[..., None], count: int, *arguments: Any, grain: int | None = None
+) -> None:
+    """Run `kernel` over `count` rows on torch's number of threads.
 
+    A thread gets a multiple of `grain` rows, by default of a tile.
     Tensors arrive as contiguous arrays, so outputs must be contiguous already.
     """
     from torchep.kernels.lanes import LANES
     from torchep.kernels.runtime import run_in_threads
 
     arrays, threads = _as_arrays(arguments), torch.get_num_threads()
-    grain = 1 if singly else LANES
+    grain = grain or LANES
     if threads > 1 and count > grain:
         # After an operation torch's workers spin for milliseconds, on the cores that we now need.
         _rest_torch_threads()

@@ -115,7 +115,7 @@ class LDPCDecoder(nn.Module):
         ]
         if frames <= _FEW_FRAMES * torch.get_num_threads():
             graphs = self._graph, self._tiled_graph
-            launch(decode_singly, frames, llr, graphs, *options, *results, singly=True)
+            launch(decode_singly, frames, llr, graphs, *options, *results, grain=1)
         else:
             launch(decode, frames, llr, self._graph, *options, *results)
         return results

@@ -74,7 +74,8 @@ class Priors(NamedTuple):
 
             count = len(self.llr)
             site = Site(self.llr.new_empty(count, 1), like.new_empty(count, 1))
-            launch(symbols.project, count, self.alphabet, self.llr, scale, *floor, *site)
+            arguments = self.alphabet, self.llr, scale, *floor, *site
+            launch(symbols.project, count, *arguments, grain=symbols.GRAIN)
         else:
             mean, var = self.alphabet.moments(None, self.llr)
             site = Site.of(Gaussian(mean, floor.apply(scale * var)))
@@ -90,9 +91,8 @@ class Priors(NamedTuple):
 
             new = Site(var.new_empty(len(var), 1), mean.new_empty(len(var), 1))
             columns = tuple(x[:, None] for x in given)
-            launch(
-                symbols.refine, len(var), self.alphabet, step.for_kernel(), self.llr, columns, new
-            )
+            arguments = self.alphabet, step.for_kernel(), self.llr, columns, new
+            launch(symbols.refine, len(var), *arguments, grain=symbols.GRAIN)
         else:
             llr = self.llr.expand(len(var), -1)
             new = match_and_damp(

@@ -24,6 +24,9 @@ from torchep.kernels.lanes import (
 )
 from torchep.kernels.runtime import inline, kernel
 
+# Fewer symbols than this are done before another thread has woken.
+GRAIN = 256 * LANES
+
 _CERTAIN = 1e30
 # A sum of weights below this has lost terms to underflow.
 _FAINT = 1e-17

@@ -175,7 +175,8 @@ def demap(alphabet: Alphabet, message: Gaussian, backend: str) -> Tensor:
         from torchep.kernels import symbols
 
         llr = var.new_empty(len(var), width)
-        launch(symbols.demap, len(var), alphabet, mean[:, None], var[:, None], llr)
+        arguments = alphabet, mean[:, None], var[:, None], llr
+        launch(symbols.demap, len(var), *arguments, grain=symbols.GRAIN)
     else:
         llr = alphabet.demap(Gaussian(mean, var))
     return llr.reshape(*message.var.shape[:-1], message.var.shape[-1] * width)
