@@ -80,7 +80,7 @@ def tenfold() -> str:
     started = time.perf_counter()
     receiver(*(x[0] for x in frames))
     first = time.perf_counter() - started
-    kernels: list[Any] = [block.equalize, sum_product.decode_singly, symbols.refine, symbols.demap]
+    kernels: list[Any] = [block.equalize, sum_product.decode, symbols.refine, symbols.demap]
     compiled = sum(len(kernel.stats.cache_misses) for kernel in kernels)
     lines = [f"second process: first frame after {first:.2f} s, {compiled} kernels compiled"]
 

@@ -105,7 +105,7 @@ class LDPCDecoder(nn.Module):
                 max(_CHUNK_ELEMENTS // len(edges) // 16, 1) * 16,
                 llr,
             )
-        from torchep.kernels.sum_product import decode, decode_singly
+        from torchep.kernels.sum_product import decode
 
         frames = len(llr)
         results = [
@@ -113,11 +113,9 @@ class LDPCDecoder(nn.Module):
             torch.empty(frames, dtype=torch.bool),
             torch.empty(frames, dtype=torch.int64),
         ]
-        if frames <= _FEW_FRAMES * torch.get_num_threads():
-            graphs = self._graph, self._tiled_graph
-            launch(decode_singly, frames, llr, graphs, *options, *results, grain=1)
-        else:
-            launch(decode, frames, llr, self._graph, *options, *results)
+        singly = frames <= _FEW_FRAMES * torch.get_num_threads()
+        arguments = llr, (self._graph, self._tiled_graph), singly, options, tuple(results)
+        launch(decode, frames, *arguments, grain=1 if singly else None)
         return results
 
     @cached_property

@@ -1,8 +1,7 @@
 """Flooding sum-product decoding, in two layouts that give the same bits and LLRs.
 
-In `decode` each lane holds a frame, and takes the next waiting one as soon as its own is done. In
-`decode_singly` the lanes hold nodes of one frame, which is slower for each edge but leaves no lane
-idle and needs a sixteenth of the cache.
+Together, each lane holds a frame, and takes the next waiting one as soon as its own is done.
+Singly, the lanes hold nodes of one frame, which is slower for each edge but leaves no lane idle.
 """
 
 from typing import Any
@@ -72,19 +71,9 @@ def _release(extrinsic_llr: Any, frames: Any, lanes: Any, starts: Any, extrinsic
             extrinsic_llr[np.uint64(frames[i]), variable] = lane(value, i)
 
 
-@kernel
-def decode(
-    start: int,
-    stop: int,
-    llr: Any,
-    graph: Any,
-    max_iterations: int,
-    early_stop: bool,
-    extrinsic_llr: Any,
-    converged: Any,
-    iterations: Any,
-) -> None:
-    """Decode llr[start:stop] ([frames, n]) into `extrinsic_llr`, `converged` and `iterations`."""
+@inline
+def _decode_together(start: int, stop: int, llr: Any, graph: Any, rule: Any, results: Any) -> None:
+    (max_iterations, early_stop), (extrinsic_llr, converged, iterations) = rule, results
     check_starts, edge_variables, variable_starts, variable_edges, largest_check = graph
     like, length = load(llr, 0, 0), llr.shape[1]
     channel, extrinsic = zeros((length,), like), zeros((length,), like)
@@ -132,19 +121,9 @@ def _is_codeword(starts: Any, edge_places: Any, hard: Any) -> bool:
     return True
 
 
-@kernel
-def decode_singly(
-    start: int,
-    stop: int,
-    llr: Any,
-    graphs: Any,
-    max_iterations: int,
-    early_stop: bool,
-    extrinsic_llr: Any,
-    converged: Any,
-    iterations: Any,
-) -> None:
-    """As `decode`, given the plain graph and the tiled one."""
+@inline
+def _decode_singly(start: int, stop: int, llr: Any, graphs: Any, rule: Any, results: Any) -> None:
+    (max_iterations, early_stop), (extrinsic_llr, converged, iterations) = rule, results
     plain_starts, _, _, _, largest_check = graphs[0]
     check_starts, starts, edges, variables, edge_places = graphs[1]
     like, tiles = load(llr, 0, 0), len(variables)
@@ -167,3 +146,18 @@ def decode_singly(
         for tile in range(tiles):
             value = as_llr(extrinsic[tile], starts[tile + 1] - starts[tile])
             scatter(extrinsic_llr[frame], variables, tile, value)
+
+
+@kernel
+def decode(
+    start: int, stop: int, llr: Any, graphs: Any, singly: bool, rule: Any, results: Any
+) -> None:
+    """Decode llr[start:stop] ([frames, n]), given the plain graph and the tiled one.
+
+    `rule` is (max_iterations, early_stop) and `results` is (extrinsic LLRs, converged, iterations).
+    Both layouts are in one kernel, so that no batch size meets the compiler after the first call.
+    """
+    if singly:
+        _decode_singly(start, stop, llr, graphs, rule, results)
+    else:
+        _decode_together(start, stop, llr, graphs[0], rule, results)
