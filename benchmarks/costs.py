@@ -89,6 +89,11 @@ def tenfold() -> str:
             f"peak so far {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB"
         )
 
+    def ten_calls(*arguments: torch.Tensor) -> None:
+        # One short call would fit between a busy machine's interruptions, and the long case not.
+        for _ in range(10):
+            receiver(*arguments)
+
     receiver(*frames)
     lines.append(f"the workload: {peak()}")
     for title, length, count in (
@@ -97,14 +102,10 @@ def tenfold() -> str:
         ("ten times the length", 40960, FRAMES),
     ):
         other = workload.link(length)
-        base, rate = rates(
-            [
-                (receiver, frames),
-                (workload.receiver("d-bep", other), workload.received(other, count)),
-            ],
-            turns=4,
-        )
-        lines.append(f"{title}: {count / rate / (FRAMES / base):.2f} times the time, {peak()}")
+        case = workload.receiver("d-bep", other), workload.received(other, count)
+        base, rate = rates([(ten_calls, frames), case], turns=4)
+        ratio = (count / rate) / (FRAMES / base / 10)
+        lines.append(f"{title}: {ratio:.2f} times the time, {peak()}")
     return "\n".join(lines)
 
 
