@@ -8,7 +8,7 @@ import torch
 import torchep as ep
 from benchmarks import workload
 from benchmarks.stock import StockReceiver, sionna_decoder
-from benchmarks.workload import FRAMES, Case, rates
+from benchmarks.workload import FRAMES, Case, paired_ratio, rates
 from torchep.channels import FixedChannel
 from torchep.simulation import FrameGenerator
 
@@ -69,9 +69,9 @@ def serial_against_parallel() -> None:
     ):
         frames = workload.received(link, ebn0_db=ebn0_db)
         pair = [workload.receiver(name, link, turbo_iterations=3) for name in ("s-ep", "d-bep")]
-        serial, parallel = rates([(receiver, frames) for receiver in pair])
-        ratio = parallel / serial
-        print(f"{title}, {ebn0_db} dB, T = 3: s-ep takes {ratio:.2f} of the time of d-bep")
+        cases = [(receiver, frames) for receiver in pair]
+        ratio = paired_ratio([rates(cases, turns=1) for _ in range(31)])
+        print(f"{title}, {ebn0_db} dB, T = 3: s-ep takes {ratio} as long as d-bep")
 
 
 if __name__ == "__main__":

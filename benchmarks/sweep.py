@@ -69,10 +69,8 @@ def main() -> None:
             print(seconds)
         return
     overhead()
-    one, two = map(
-        max, zip(*((process_rate(1), process_rate(2)) for _ in range(TURNS)), strict=True)
-    )
-    print(f"one process {one:,.0f} frames/s, two {two:,.0f}: {two / one:.2f} times")
+    pairs = [(process_rate(1), process_rate(2)) for _ in range(7)]
+    print(f"two processes deliver {workload.paired_ratio(pairs)} the frames a second of one")
 
 
 if __name__ == "__main__":

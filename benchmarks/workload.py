@@ -1,5 +1,6 @@
 """The standard workload and the stopwatch: 64-QAM, n = 4096, random 7-tap channels, 10 dB."""
 
+import statistics
 import time
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -47,3 +48,13 @@ def rates(cases: Sequence[Case], turns: int = 7) -> list[float]:
             function(*arguments)
             best[index] = max(best[index], len(arguments[0]) / (time.perf_counter() - started))
     return best
+
+
+def paired_ratio(pairs: Sequence[Sequence[float]]) -> str:
+    """The median and quartiles of second ÷ first, over pairs measured one after the other.
+
+    For close comparisons: a ratio of two bests swings with whichever caught a quiet spell.
+    """
+    ratios = [second / first for first, second in pairs]
+    low, median, high = statistics.quantiles(ratios, method="inclusive")
+    return f"{median:.2f} times (quartiles {low:.2f} to {high:.2f})"
