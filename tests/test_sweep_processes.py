@@ -20,8 +20,9 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses SIGKILL an
 SWEEP = [
     *("simulate", "--receiver", "lmmse", "d-bep", "--modulation", "16qam", "--code", "128"),
     *("--channel-length", "3", "--frames-per-channel", "3", "--turbo-iterations", "1"),
-    *("--ebn0", "3", "6", "12", "--frames", "700", "--frame-errors", "150", "--batch-size", "100"),
+    *("--ebn0", "3", "6", "12", "--frames", "700", "--batch-size", "100"),
 ]
+SWEEPS = {"frames": SWEEP, "errors": [*SWEEP, "--frame-errors", "150"]}
 
 # The command itself, with a checkpoint after every batch and a death at a known moment.
 DYING = """
@@ -41,7 +42,7 @@ sweep.CHECKPOINT_SECONDS = 0
 if "RANK" not in os.environ:
     die_at_call(pathlib.Path, "replace", 11)  # with a checkpoint written but not yet in place
 elif (os.environ["RANK"], os.environ["TORCHELASTIC_RESTART_COUNT"]) == ("1", "0"):
-    die_at_call(sweep.FrameGenerator, "draw", 4)
+    die_at_call(sweep.FrameGenerator, "draw", 5)
 sys.exit(main())
 """
 
@@ -52,16 +53,20 @@ def counts(folder):
 
 @pytest.fixture(scope="module")
 def uninterrupted(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("whole")
-    assert main([*SWEEP, "--out", str(folder)]) == 0
-    assert len({tally.frames for tally in counts(folder).values()}) > 1  # both stops are met
-    return counts(folder)
+    whole = {}
+    for stop, command in SWEEPS.items():
+        folder = tmp_path_factory.mktemp(stop)
+        assert main([*command, "--out", str(folder)]) == 0
+        whole[stop] = counts(folder)
+    assert len({tally.frames for tally in whole["errors"].values()}) > 1  # both stops are met
+    return whole
 
 
-def launch(tmp_path, *launcher):
-    (tmp_path / "dying.py").write_text(DYING)
+def launch(tmp_path, stop, *launcher):
+    script = tmp_path / "dying.py"
+    script.write_text(DYING)
     return subprocess.run(
-        [sys.executable, *launcher, tmp_path / "dying.py", *SWEEP, "--out", tmp_path / "run"],
+        [sys.executable, *launcher, script, *SWEEPS[stop], "--out", tmp_path / "run"],
         env={**os.environ, "GLOO_SOCKET_IFNAME": "lo"},
         capture_output=True,
         text=True,
@@ -71,26 +76,28 @@ def launch(tmp_path, *launcher):
 
 def test_a_run_killed_while_it_saves_resumes_to_the_same_counts(tmp_path, uninterrupted):
     folder = tmp_path / "run"
-    assert launch(tmp_path).returncode == -signal.SIGKILL
+    assert launch(tmp_path, "errors").returncode == -signal.SIGKILL
     assert list(folder.glob(".partial-*"))
-    assert {} != counts(folder) != uninterrupted
+    assert {} != counts(folder) != uninterrupted["errors"]
     assert main(["simulate", "--config", str(folder / "config.yaml")]) == 0
-    assert counts(folder) == uninterrupted
+    assert counts(folder) == uninterrupted["errors"]
     assert not list(folder.glob(".partial-*"))
 
 
-def test_two_processes_with_one_killed_count_the_same_as_one(tmp_path, uninterrupted):
+@pytest.mark.parametrize("stop", SWEEPS)
+def test_two_processes_with_one_killed_count_the_same_as_one(tmp_path, uninterrupted, stop):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     job = launch(
         tmp_path,
+        stop,
         *("-m", "torch.distributed.run", "--nproc-per-node=2", "--max-restarts=1"),
         *("--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={port}"),
     )
     assert job.returncode == 0, job.stderr
     assert job.stderr.count("Continuing") == 1
     assert job.stdout.count("95% interval") == 1
-    assert counts(tmp_path / "run") == uninterrupted
+    assert counts(tmp_path / "run") == uninterrupted[stop]
 
 
 def test_each_start_gets_its_own_keys_in_a_store_that_remembers_the_dead():
