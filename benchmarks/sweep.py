@@ -69,7 +69,7 @@ def main() -> None:
             print(seconds)
         return
     overhead()
-    pairs = [(process_rate(1), process_rate(2)) for _ in range(7)]
+    pairs = [(process_rate(1), process_rate(2)) for _ in range(15)]
     print(f"two processes deliver {workload.paired_ratio(pairs)} the frames a second of one")
 
 
