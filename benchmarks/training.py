@@ -1,6 +1,6 @@
 """Time and peak memory of one training step, for each equalizer.
 
-    python benchmarks/training.py
+    python -m benchmarks.training
 
 A step is the forward pass, the backward pass and Adam, on 32 frames of 4096 bits: 64-QAM on
 Proakis C, T = 3 and 10 decoder iterations. Each receiver runs in a process of its own, so that the
