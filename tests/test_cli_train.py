@@ -106,8 +106,9 @@ def unfinished(finished, checkpoint):
     Path("run/last.ckpt").write_bytes(checkpoint)
 
 
-def test_checkpoint_format_1_still_resumes(finished, run, capsys):
+def test_a_checkpoint_and_a_record_of_format_1_still_resume(finished, run, capsys):
     unfinished(finished, CHECKPOINT_1.read_bytes())
+    shutil.copy(CHECKPOINT_1.with_name("training-v1.json"), "run/training.json")
     assert stored_weights(run()) == pytest.approx(stored_weights(finished), abs=1e-4)
     assert "from step 2" in capsys.readouterr().err
 

@@ -184,6 +184,15 @@ def test_a_view_is_replaced_whole_and_nothing_else_is(compare, capsys):
     assert Path("a/config.yaml").read_text() == config
 
 
+def test_a_view_of_format_1_is_still_known_and_replaced(compare):
+    stored = Path(__file__).parent / "data" / "comparison-v1.json"
+    Path("view/d-bep learned").mkdir(parents=True)
+    Path("view/d-bep learned/events.out.tfevents.1").touch()
+    shutil.copy(stored, "view/comparison.json")
+    assert compare("a").keys() == json.loads(stored.read_text()).keys()
+    assert not Path("view/d-bep learned").exists()
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
