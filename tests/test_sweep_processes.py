@@ -42,7 +42,7 @@ sweep.CHECKPOINT_SECONDS = 0
 if "RANK" not in os.environ:
     die_at_call(pathlib.Path, "replace", 11)  # with a checkpoint written but not yet in place
 elif (os.environ["RANK"], os.environ["TORCHELASTIC_RESTART_COUNT"]) == ("1", "0"):
-    die_at_call(sweep.FrameGenerator, "draw", 5)
+    die_at_call(sweep.FrameGenerator, "draw", 4)
 sys.exit(main())
 """
 
