@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test lint package benchmark reproduce
+.PHONY: install demo test test-slow lint package benchmark reproduce
 
 install: $(INSTALLED)
 
@@ -18,7 +18,10 @@ lint: install
 	$(BIN)/mypy
 
 test: lint
-	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet -m "not slow"
+
+test-slow: install
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet -m slow
 
 package: install
 	.ci/check-package wheel

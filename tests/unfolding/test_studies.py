@@ -7,6 +7,8 @@ import torchep as ep
 from torchep.simulation import load_results
 from train import equalizers, proakis_c, random_channels
 
+pytestmark = pytest.mark.slow
+
 BRIEF = "--frames 2 --steps 1 --batch-size 1 --proxy-code 64 --validation-frames 1 --test-ebn0 20"
 
 

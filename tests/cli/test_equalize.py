@@ -16,7 +16,7 @@ PAM, QAM = Constellation.pam(4), Constellation.qam(16)
 PULSE = response("gaussian", 2, [(0.3, -1), (1.4, 0.4)])
 ECHOES = response("rrc", 2, [(0.37, 1), (1.3, 0.5j), (3.6, -0.3)])
 BASIC = "received.npy --pilots known.npy --modulation 4pam --samples-per-symbol 2"
-FIXTURE = Path(__file__).parent / "data" / "equalized-1.npz"
+FIXTURE = Path(__file__).parents[1] / "data" / "equalized-1.npz"
 
 
 @pytest.fixture(autouse=True)

@@ -13,7 +13,7 @@ from tests import dense
 
 CASES = {
     case["name"]: case
-    for case in json.loads((Path(__file__).parent / "data" / "ep-vectors.json").read_text())
+    for case in json.loads((Path(__file__).parents[1] / "data" / "ep-vectors.json").read_text())
 }
 EQUALIZERS = {"block": [ep.BlockEqualizer, ep.KalmanEqualizer], "wiener": [ep.WienerEqualizer]}
 

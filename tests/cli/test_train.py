@@ -16,8 +16,8 @@ from torchep.cli.parser import Parser
 from torchep.simulation import load_results
 from torchep.unfolding import UnfoldingModule
 
-CHECKPOINT_1 = Path(__file__).parent / "data" / "checkpoint-v1.ckpt"
-RECIPES = sorted((Path(__file__).parents[1] / "configs").glob("unfold-*.yaml"))
+CHECKPOINT_1 = Path(__file__).parents[1] / "data" / "checkpoint-v1.ckpt"
+RECIPES = sorted((Path(__file__).parents[2] / "configs").glob("unfold-*.yaml"))
 
 
 @pytest.fixture

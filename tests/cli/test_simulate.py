@@ -10,7 +10,7 @@ from torchep.cli.config import read_config
 from torchep.simulation import load_results
 
 SMALL = ["--modulation", "16qam", "--code", "128", "--frames", "16", "--ebn0", "4"]
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = Path(__file__).parents[2] / "configs"
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ from torchep.simulation.tally import Tally
 
 CODE, QAM = ep.LDPCCode.regular(128), ep.Constellation.qam(16)
 AWGN = FixedChannel.from_name("awgn")
-FIXTURE = Path(__file__).parent / "data" / "results-v1.json"
+FIXTURE = Path(__file__).parents[1] / "data" / "results-v1.json"
 
 
 def link(code=CODE, constellation=QAM, channel=None, **options):

@@ -14,7 +14,10 @@ from torchep.channels import FixedChannel
 from torchep.cli import main
 from torchep.simulation import FrameGenerator, load_results
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses SIGKILL and the device 'lo'")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="uses SIGKILL and the device 'lo'"),
+]
 
 # Dies with its second checkpoint written but not yet in place, and steps 3 and 4 already logged.
 DYING = """

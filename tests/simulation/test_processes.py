@@ -15,7 +15,10 @@ from torchep.cli import main
 from torchep.simulation import load_results
 from torchep.simulation.distributed import fresh_prefix
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses SIGKILL and the device 'lo'")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="uses SIGKILL and the device 'lo'"),
+]
 
 SWEEP = [
     *("simulate", "--receiver", "lmmse", "d-bep", "--modulation", "16qam", "--code", "128"),

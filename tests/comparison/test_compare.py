@@ -185,7 +185,7 @@ def test_a_view_is_replaced_whole_and_nothing_else_is(compare, capsys):
 
 
 def test_a_view_of_format_1_is_still_known_and_replaced(compare):
-    stored = Path(__file__).parent / "data" / "comparison-v1.json"
+    stored = Path(__file__).parents[1] / "data" / "comparison-v1.json"
     Path("view/d-bep learned").mkdir(parents=True)
     Path("view/d-bep learned/events.out.tfevents.1").touch()
     shutil.copy(stored, "view/comparison.json")
