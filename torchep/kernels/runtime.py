@@ -1,7 +1,9 @@
 """How kernels are compiled and how they are spread over threads."""
 
+import ast
 import hashlib
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
@@ -14,15 +16,24 @@ _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
 @cache
-def _sources_digest() -> str:
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+def _sources_digest(module: str) -> str:
+    """A digest of `module` and of every module of kernels that it reaches by its imports."""
+    sources, waiting = {}, [module]
+    while waiting:
+        name = waiting.pop()
+        path = getattr(sys.modules.get(name), "__file__", None)
+        if path is not None and name not in sources:
+            sources[name] = Path(path).read_bytes()
+            for node in ast.walk(ast.parse(sources[name])):
+                if isinstance(node, ast.ImportFrom) and (node.module or "").startswith(__package__):
+                    waiting += [str(node.module), *(f"{node.module}.{x.name}" for x in node.names)]
+    return hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()[:12]
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use, and keep the result on disk for later processes."""
     # Numba checks only a kernel's own file, and would keep the old form of the steps it calls.
-    function.__qualname__ += f"_{_sources_digest()}"
+    function.__qualname__ += f"_{_sources_digest(function.__module__)}"
     try:
         return numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:
