@@ -7,8 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchep.modes import has_values
+
 # The LLR of a known bit. It is finite, so that sums of logarithms hold no NaN.
 CERTAIN = 1e30
+# A chunk's temporaries stay near the cache on a CPU, and within a share of the memory elsewhere.
+_CPU_CHUNK_BYTES = 2**25
+_MEMORY_SHARE = 4
+_ASSUMED_MEMORY = 2**33
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -34,7 +40,7 @@ def with_precision(tensor: Tensor, precision: torch.dtype, *, complex: bool = Fa
 
 def require(name: str, rule: str, values: Tensor, holds: Tensor) -> None:
     """Raise, naming the first value for which `holds` is false."""
-    if values.is_meta or holds.all():
+    if not has_values(values) or holds.all():
         return
     index = tuple((~holds).nonzero()[0].tolist())
     place = f" at index {list(index)}" if index else ""
@@ -43,7 +49,7 @@ def require(name: str, rule: str, values: Tensor, holds: Tensor) -> None:
 
 def require_finite(name: str, values: Tensor) -> None:
     # The sum is several times quicker than testing each value, and is finite only if they all are.
-    if not values.is_meta and not values.detach().sum().isfinite():
+    if has_values(values) and not values.detach().sum().isfinite():
         require(name, "finite", values, values.isfinite())
 
 
@@ -54,7 +60,7 @@ def as_llr(name: str, value: Any, length: int, device: torch.device | None = Non
         raise ValueError(
             f"{name} must be real with shape [..., {length}], got {llr.dtype} {list(llr.shape)}"
         )
-    if not llr.is_meta and llr.detach().sum().isnan():
+    if has_values(llr) and llr.detach().sum().isnan():
         require(name, "free of NaN", llr, ~llr.isnan())
     return llr.to(precision_of(llr))
 
@@ -76,6 +82,20 @@ def flatten_batch(tensor: Tensor, batch: torch.Size, trailing: int) -> Tensor:
 
 def unflatten_batch(tensor: Tensor, batch: torch.Size) -> Tensor:
     return tensor.reshape((*batch, *tensor.shape[1:]))
+
+
+def chunk_rows(device: torch.device, row_bytes: int, cpu_bytes: int = _CPU_CHUNK_BYTES) -> int:
+    """How many rows to take at a time, if the temporaries of one row fill about `row_bytes`."""
+    budget = cpu_bytes if device.type == "cpu" else _memory_of(device) // _MEMORY_SHARE
+    return max(budget // max(row_bytes, 1), 1)
+
+
+def _memory_of(device: torch.device) -> int:
+    # The total, not what is free: the same call should take the same chunks every time.
+    module: Any = getattr(torch, device.type, None)
+    if hasattr(module, "get_device_properties"):
+        return int(getattr(module.get_device_properties(device), "total_memory", _ASSUMED_MEMORY))
+    return _ASSUMED_MEMORY
 
 
 def in_chunks(
