@@ -48,6 +48,18 @@ def to_vector(
     return combine(*parts) if len(parts) == 2 else parts[0]
 
 
+def to_branches(
+    table: np.ndarray, *, count: int, header: Sequence[str] = (), column: str | None = None
+) -> np.ndarray:
+    """Return [samples, `count`] from a table with a column or a row for each antenna."""
+    table = table if header else table.squeeze()
+    if table.ndim != 2 or count not in table.shape or column:
+        raise ValueError(
+            f"expected a column or a row for each of {count} branches, got {table.shape}"
+        )
+    return table if table.shape[1] == count else table.T
+
+
 def _listing(names: Sequence[str], count: int) -> str:
     shown = range(min(count, _MAX_COLUMNS_LISTED))
     labels = [names[index] if names and names[index] else str(index + 1) for index in shown]

@@ -69,7 +69,7 @@ def is_sigmf(path: Path) -> bool:
     return not path.exists() and Path(f"{path}.sigmf-meta").is_file()
 
 
-def read_sigmf(path: Path) -> np.ndarray:
+def read_sigmf(path: Path) -> tuple[np.ndarray, float | None]:
     """Return the samples as [samples] or [samples, channels]. Integers are scaled to ±1."""
     from sigmf import sigmffile
 
@@ -86,4 +86,4 @@ def read_sigmf(path: Path) -> np.ndarray:
         raise ValueError("headers between the captures of one data file are not supported")
     if "f" not in recording.get_global_field("core:datatype"):
         check_loadable(recording.shape, 8)
-    return recording[:]
+    return recording[:], recording.get_global_field("core:sample_rate")
