@@ -12,7 +12,7 @@ from torchep.cli.parser import BadValue, Parser, count
 
 
 def add_link_options(parser: Parser) -> None:
-    """Add the modulation, the code and the channel."""
+    """Add the modulation, the code, the pilots and the channel."""
     add = parser.add_argument_group("The link").add_argument
     add(
         "--modulation",
@@ -28,6 +28,16 @@ def add_link_options(parser: Parser) -> None:
     )
     add("--symbols", type=count, help="Symbols in a frame without a code; 1024 if not given.")
     add("--interleave", type=bool, default=False, help="Shuffle the coded bits before mapping.")
+    add(
+        "--preamble",
+        type=length_or_name,
+        help="Known symbols that begin each frame: a length, or a file of them.",
+    )
+    add(
+        "--pilot-spacing",
+        type=count,
+        help="The preamble comes again after this many data symbols, and after the last ones.",
+    )
     add(
         "--channel",
         type=_tap_or_name,
@@ -51,7 +61,7 @@ def add_link_options(parser: Parser) -> None:
 
 
 def length_or_name(value: Any) -> int | str:
-    """The type of `--code`."""
+    """The type of `--code` and `--preamble`."""
     if isinstance(value, str) and not value.strip().isdigit():
         return value
     return count(value)

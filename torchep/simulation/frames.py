@@ -12,6 +12,7 @@ from torchep.channels.base import Channel, as_numbers, convolve
 from torchep.channels.randomness import RandomRows
 from torchep.checks import check_integer, check_number
 from torchep.codes.interleaver import Interleaver
+from torchep.estimation.pilots import Pilots
 from torchep.kernels.runtime import run_in_threads
 from torchep.modulation.constellation import Constellation
 from torchep.protocols import Code
@@ -31,14 +32,14 @@ _PRECISIONS: dict[torch.dtype, tuple[Any, Any]] = {
 class Frames:
     """A batch of B frames; `receiver(frames.y, frames.h, frames.noise_var)` decodes it.
 
-    The axis R is there only with branches. y and h are real only when the constellation and the
-    taps both are.
+    The axis R is there only with branches. y and h are real only when the symbols and the
+    taps all are. N counts the pilots too.
     """
 
     y: Tensor  # [B, (R,) N + L − 1]
     h: Tensor  # [B, (R,) L] or, varying in time, [B, (R,) N + L − 1, L]: what the receiver is told
     noise_var: Tensor  # [B, (R)]
-    bits: Tensor  # uint8 [B, k], the message; without a code, [B, N·Q]
+    bits: Tensor  # uint8 [B, k], the message; without a code, Q for each data symbol
     word: Tensor  # uint8 [B, bits sent], in the code's order
     symbols: Tensor  # [B, N]
     true_h: Tensor  # the taps that made y
@@ -58,6 +59,7 @@ class FrameGenerator:
     Args:
         code: the code, or None to send `symbols` uncoded symbols a frame.
         interleaver: shuffles the bits before mapping; the receiver needs the same one.
+        pilots: known symbols in each frame, likewise. Eb/N0 leaves out their energy.
         frames_per_channel: how many consecutive frames share each random channel.
         branch_noise_db: each branch's noise above the level that Eb/N0 sets.
         estimation_error_db: the taps that the receiver is told have a white Gaussian error, new
@@ -73,6 +75,7 @@ class FrameGenerator:
         *,
         symbols: int | None = None,
         interleaver: Interleaver | None = None,
+        pilots: Pilots | None = None,
         frames_per_channel: int = 1,
         branch_noise_db: Sequence[float] | None = None,
         estimation_error_db: float | None = None,
@@ -86,8 +89,8 @@ class FrameGenerator:
         if code is not None and symbols is not None:
             raise ValueError("symbols is for frames without a code; a code sets its own length")
         self.code, self.constellation, self.channel = code, constellation, channel
-        self.interleaver, self.dtype = interleaver, dtype
-        self.transmitter = Transmitter(code, constellation, interleaver=interleaver)
+        self.interleaver, self.pilots, self.dtype = interleaver, pilots, dtype
+        self.transmitter = Transmitter(code, constellation, interleaver=interleaver, pilots=pilots)
         self.seed = check_integer("seed", seed)
         self.frames_per_channel = check_integer("frames_per_channel", frames_per_channel, 1, 2**31)
         if self.frames_per_channel > 1 and not channel.is_random:
@@ -107,7 +110,12 @@ class FrameGenerator:
             self.symbols = -(-code.transmitted_length // width)
             self.message_length, self.rate = code.k, code.rate
         self.is_complex = constellation.is_complex or channel.is_complex
-        samples = (self.symbols + channel.length - 1) * (channel.branches or 1)
+        # `symbols` counts the data alone.
+        self.frame_symbols = self.symbols
+        if pilots is not None:
+            self.frame_symbols = pilots.frame_length(self.symbols)
+            self.is_complex |= pilots.is_complex
+        samples = (self.frame_symbols + channel.length - 1) * (channel.branches or 1)
         self.frame_size = samples * (channel.length if channel.time_varying else 1)
         if self.frame_size > MAX_FRAME_SIZE:
             raise ValueError(
@@ -171,7 +179,7 @@ class FrameGenerator:
         start, offset = divmod(first, self.frames_per_channel)
         which = (offset + np.arange(count)) // self.frames_per_channel
         random = RandomRows(("channel", *key), start, int(which.max(initial=-1)) + 1)
-        taps = self.channel.draw(random, self.symbols + self.channel.length - 1)
+        taps = self.channel.draw(random, self.frame_symbols + self.channel.length - 1)
         return taps if len(taps) == count else taps[which]
 
     def _estimate(self, taps: np.ndarray, random: RandomRows) -> np.ndarray:
