@@ -151,12 +151,19 @@ def test_punctured_message_bits_are_recovered(code, backend):
 
 
 @pytest.mark.parametrize("early_stop", [False, True])
-def test_gradcheck_through_unrolled_iterations(early_stop):
-    code = ep.LDPCCode.regular(96)
-    llr = awgn(code, 3, 4)[1].double()
-    llr[:, 5] = 0
-    decoder = ep.LDPCDecoder(code, max_iterations=4, early_stop=early_stop, backend="torch")
-    assert torch.autograd.gradcheck(lambda x: decoder(x).llr, llr.requires_grad_(), fast_mode=True)
+def test_looking_seldom_for_stopped_frames_changes_nothing(code, early_stop, monkeypatch):
+    llr = awgn(code, 1.8, 24)[1].double()
+    decoder = ep.LDPCDecoder(code, max_iterations=25, early_stop=early_stop, backend="torch")
+    expected, waits = decoder(llr), []
+    # The tensors claim to lie on an accelerator.
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    for name in ("__bool__", "__int__", "item", "nonzero"):
+        method = getattr(torch.Tensor, name)
+        monkeypatch.setattr(torch.Tensor, name, lambda x, f=method: waits.append(1) or f(x))
+    result = decoder(llr)
+    monkeypatch.undo()
+    assert len(waits) == 1 + 2 * early_stop
+    assert all(dense.error(x * 1, y * 1) < 1e-9 for x, y in zip(result, expected, strict=True))
 
 
 @pytest.mark.parametrize(

@@ -1,26 +1,31 @@
 """The soft-in, soft-out decoder of an LDPC code."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchep.backend import check_backend, launch, use_kernels
+from torchep.backend import check_backend
 from torchep.checks import check_flag, check_integer
 from torchep.codes import sum_product
-from torchep.codes.graphs import TiledGraph, graph_of, tiled
+from torchep.codes.graphs import Rule, Tanner
 from torchep.limits import MAX_DECODER_ITERATIONS
-from torchep.tensors import CERTAIN, as_llr, in_chunks, unflatten_batch
+from torchep.modes import has_values
+from torchep.tensors import CERTAIN, as_llr, unflatten_batch
 
-if TYPE_CHECKING:
-    from torchep.codes.ldpc import LDPCCode
 
-# The tensor operations see about this many messages at a time.
-_CHUNK_ELEMENTS = 2**20
-# Up to this many frames a thread are decoded sooner one by one than in a mostly empty tile.
-_FEW_FRAMES = 6
+class SparseCode(Protocol):
+    """What the decoder reads of an `LDPCCode`."""
+
+    n: int
+    transmitted_length: int
+    parity_check: Any
+
+    @property
+    def message_positions(self) -> Tensor: ...
+
+    @property
+    def transmitted_positions(self) -> Tensor: ...
 
 
 class DecoderResult(NamedTuple):
@@ -50,7 +55,7 @@ class LDPCDecoder(nn.Module):
 
     def __init__(
         self,
-        code: "LDPCCode",
+        code: SparseCode,
         *,
         max_iterations: int = 100,
         early_stop: bool = True,
@@ -63,17 +68,9 @@ class LDPCDecoder(nn.Module):
         )
         self.early_stop = check_flag("early_stop", early_stop)
         self.backend = check_backend(backend)
-
-        starts, variables = code.parity_check.indptr.astype(np.int64), code.parity_check.indices
-        degrees = np.diff(starts)
-        edges = [
-            starts[:-1][degrees == degree] + np.arange(degree)[:, None]
-            for degree in np.unique(degrees[degrees > 0])
-        ]
-        self._groups = [group.shape for group in edges]
-        grouped = variables[np.concatenate([group.ravel() for group in edges])].astype(np.int64)
-        self.register_buffer("edge_variables", torch.from_numpy(grouped), persistent=False)
-        self._graph = graph_of(code.parity_check)
+        self._graph = Tanner(code.parity_check)
+        edges = torch.from_numpy(self._graph.edge_variables)
+        self.register_buffer("edge_variables", edges, persistent=False)
 
     def forward(self, llr: Any) -> DecoderResult:
         """Decode LLRs [..., transmitted_length], log P(1)/P(0)."""
@@ -81,13 +78,18 @@ class LDPCDecoder(nn.Module):
         llr = as_llr("llr", llr, code.transmitted_length)
         batch = llr.shape[:-1]
         channel = llr.reshape(-1, llr.shape[-1])
-        if not llr.is_meta and not llr.detach().sum().isfinite():
+        # On a CPU, looking for infinities is quicker than a copy. Elsewhere it would be a wait.
+        if not (llr.is_cpu and has_values(llr) and llr.detach().sum().isfinite()):
             channel = channel.nan_to_num(posinf=CERTAIN, neginf=-CERTAIN)
         sent = code.transmitted_positions.to(llr.device)
         punctured = code.transmitted_length < code.n
         if punctured:
             channel = channel.new_zeros(len(channel), code.n).index_copy(1, sent, channel)
-        extrinsic, converged, iterations = self._decode(channel)
+        edges = self.edge_variables.to(llr.device)
+        rule = Rule(self.max_iterations, bool(self.early_stop))
+        extrinsic, converged, iterations = sum_product.decode(
+            self.backend, channel, edges, self._graph, rule
+        )
         posterior = channel + extrinsic
         message = code.message_positions.to(llr.device).expand(len(channel), -1)
         bits = (posterior.detach().gather(1, message) > 0).view(torch.uint8)
@@ -95,34 +97,6 @@ class LDPCDecoder(nn.Module):
             posterior, extrinsic = posterior[:, sent], extrinsic[:, sent]
         fields = bits, posterior, extrinsic, converged, iterations
         return DecoderResult(*(unflatten_batch(field, batch) for field in fields))
-
-    def _decode(self, llr: Tensor) -> list[Tensor]:
-        options = self.max_iterations, bool(self.early_stop)
-        if not use_kernels(self.backend, llr):
-            edges = self.edge_variables.to(llr.device)
-            return in_chunks(
-                lambda chunk: sum_product.decode(chunk, edges, self._groups, *options),
-                max(_CHUNK_ELEMENTS // len(edges) // 16, 1) * 16,
-                llr,
-            )
-        from torchep.kernels.sum_product import decode
-
-        frames = len(llr)
-        results = [
-            llr.new_empty(llr.shape),
-            torch.empty(frames, dtype=torch.bool),
-            torch.empty(frames, dtype=torch.int64),
-        ]
-        singly = frames <= _FEW_FRAMES * torch.get_num_threads()
-        arguments = llr, (self._graph, self._tiled_graph), singly, options, tuple(results)
-        launch(decode, frames, *arguments, grain=1 if singly else None)
-        return results
-
-    @cached_property
-    def _tiled_graph(self) -> TiledGraph:
-        from torchep.kernels.lanes import LANES
-
-        return tiled(self._graph, LANES)
 
     def extra_repr(self) -> str:
         return f"max_iterations={self.max_iterations}, early_stop={self.early_stop}"

@@ -1,9 +1,17 @@
-"""A code's Tanner graph, in the two layouts that the decoder's kernels walk."""
+"""A code's Tanner graph, in the layouts that the decoder's definition and kernels walk."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+
+class Rule(NamedTuple):
+    """When the decoder stops."""
+
+    max_iterations: int
+    early_stop: bool
 
 
 class Graph(NamedTuple):
@@ -28,23 +36,41 @@ class TiledGraph(NamedTuple):
     """For each edge of the plain graph, the flat place of its variable."""
 
 
-def graph_of(parity_check: Any) -> Graph:
-    starts, variables = parity_check.indptr.astype(np.int64), parity_check.indices
-    return Graph(
-        starts,
-        variables.astype(np.uint32),
-        np.append(0, np.bincount(variables, minlength=parity_check.shape[1]).cumsum()),
-        np.argsort(variables, kind="stable").astype(np.uint32),
-        int(np.diff(starts).max()),
-    )
+class Tanner:
+    """The graph of a sparse parity-check matrix.
 
+    Attributes:
+        groups: the (degree, checks) of each group of checks that tensor operations take at once.
+        edge_variables: the variable of each edge, group by group, as [degree, checks] flattened.
+    """
 
-def tiled(graph: Graph, width: int) -> TiledGraph:
-    _, check_starts, check_rows = _tiles(graph.check_starts, width)
-    variables, variable_starts, variable_rows = _tiles(graph.variable_starts, width)
-    edges = _first_places(check_rows)[graph.variable_edges[variable_rows]]
-    places = _first_places(variables)[graph.edge_variables]
-    return TiledGraph(check_starts, variable_starts, edges, variables.astype(np.uint32), places)
+    def __init__(self, parity_check: Any) -> None:
+        starts, variables = parity_check.indptr.astype(np.int64), parity_check.indices
+        degrees = np.diff(starts)
+        edges = [
+            starts[:-1][degrees == degree] + np.arange(degree)[:, None]
+            for degree in np.unique(degrees[degrees > 0])
+        ]
+        self.groups = [group.shape for group in edges]
+        self.edge_variables = variables[np.concatenate(edges, None)].astype(np.int64)
+        self.plain = Graph(
+            starts,
+            variables.astype(np.uint32),
+            np.append(0, np.bincount(variables, minlength=parity_check.shape[1]).cumsum()),
+            np.argsort(variables, kind="stable").astype(np.uint32),
+            int(degrees.max()),
+        )
+
+    @cached_property
+    def tiled(self) -> TiledGraph:
+        from torchep.kernels.lanes import LANES
+
+        graph = self.plain
+        _, check_starts, check_rows = _tiles(graph.check_starts, LANES)
+        variables, variable_starts, variable_rows = _tiles(graph.variable_starts, LANES)
+        edges = _first_places(check_rows)[graph.variable_edges[variable_rows]]
+        places = _first_places(variables)[graph.edge_variables]
+        return TiledGraph(check_starts, variable_starts, edges, variables.astype(np.uint32), places)
 
 
 def _tiles(starts: NDArray[np.int64], width: int) -> tuple[NDArray[np.int64], ...]:

@@ -24,7 +24,7 @@ from torchep.kernels.runtime import inline
 
 # No message is surer than this LLR.
 MESSAGE_LIMIT = 20.0
-_SURE, _UNSURE = math.exp(MESSAGE_LIMIT), math.exp(-MESSAGE_LIMIT)
+SURE, UNSURE = math.exp(MESSAGE_LIMIT), math.exp(-MESSAGE_LIMIT)
 # Up to these degrees, products of messages fit in float32. Larger checks are rescaled on the way,
 # and larger variables keep their channel and extrinsic values as logarithms.
 _SMALL_CHECK, _SMALL_VARIABLE = 7, 3
@@ -32,7 +32,7 @@ _SMALL_CHECK, _SMALL_VARIABLE = 7, 3
 
 @inline
 def _limited(ratio: Any) -> Any:
-    return minimum(maximum(ratio, _UNSURE), _SURE)
+    return minimum(maximum(ratio, UNSURE), SURE)
 
 
 @inline
@@ -52,7 +52,7 @@ def _add_bit(even: Any, odd: Any, ratio: Any, rescale: bool) -> tuple[Any, Any]:
 
 @inline
 def _update_check(messages: Any, first: int, degree: int, before: Any) -> None:
-    start, none = constant(messages[0], _UNSURE), constant(messages[0], 0.0)
+    start, none = constant(messages[0], UNSURE), constant(messages[0], 0.0)
     even, odd = start, none
     for i in range(degree):
         before[i, 0], before[i, 1] = even, odd
@@ -69,7 +69,7 @@ def _update_check(messages: Any, first: int, degree: int, before: Any) -> None:
 
 @inline
 def _two_bits(a: Any, b: Any) -> tuple[Any, Any]:
-    return _add_bit(constant(a, _UNSURE), a * _UNSURE, b, False)
+    return _add_bit(constant(a, UNSURE), a * UNSURE, b, False)
 
 
 @inline
@@ -99,7 +99,7 @@ def update_checks(starts: Any, messages: Any, before: Any) -> None:
         if degree == 6:
             _update_check_of_six(messages, first)
         elif degree == 1:
-            messages[first] = constant(messages[0], _UNSURE)
+            messages[first] = constant(messages[0], UNSURE)
         else:
             _update_check(messages, first, degree, before)
 
