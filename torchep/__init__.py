@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchep.presets import build_receiver
     from torchep.protocols import Decoder, Detector
     from torchep.receiver import TurboReceiver
+    from torchep.recipes.registry import register_receiver
     from torchep.storage import load_receiver, save_receiver
     from torchep.transmitter import Transmitter
 
@@ -41,6 +42,7 @@ __all__ = [
     "WienerEqualizer",
     "build_receiver",
     "load_receiver",
+    "register_receiver",
     "save_receiver",
 ]
 
@@ -63,6 +65,7 @@ _MODULES = {
     "WienerEqualizer": "equalizers.wiener",
     "build_receiver": "presets",
     "load_receiver": "storage",
+    "register_receiver": "recipes.registry",
     "save_receiver": "storage",
 }
 

@@ -20,6 +20,7 @@ from torchep.tensors import (
 
 # Noise is taken as at least this much of the peak sample power. Float64 resolves no less.
 LEAST_NOISE = 1e-14
+_VOUCHER = "_torchep_received"
 
 
 class Layout(NamedTuple):
@@ -72,10 +73,33 @@ class Received(NamedTuple):
     h: Tensor
     noise_var: Tensor
     layout: Layout
+    is_prepared: bool = False
 
     @property
     def symbols(self) -> int:
         return self.y.shape[-1] - self.h.shape[-1] + 1
+
+    def prepared(self, batch: torch.Size) -> "Received":
+        """The frames as a turbo loop keeps them: in one batch dimension, with the noise floored."""
+        y, h, noise_var = self.flattened(batch)
+        # A user's detector gets all three in the precision of y.
+        precision = precision_of(y)
+        noise_var = _floored(noise_var, y).clamp(min=torch.finfo(precision).tiny)
+        return Received(y, h, noise_var.to(precision).to(noise_var.dtype), self.layout, True)
+
+    def select_frames(self, index: Tensor | slice) -> "Received":
+        """Some of the `prepared` frames."""
+        return self._replace(y=self.y[index], h=self.h[index], noise_var=self.noise_var[index])
+
+    def arguments(self) -> tuple[Tensor, Tensor, Tensor]:
+        """y, h and noise_var for a detector, which `check_received` knows again and lets pass.
+
+        Detectors keep their plain call, so hooks and wrappers work; what they change is checked.
+        """
+        y, noise_var = self.y.view_as(self.y), self.noise_var.to(precision_of(self.y))
+        if not torch.compiler.is_compiling():
+            vars(y)[_VOUCHER] = self, noise_var, _versions(y, self.h, noise_var)
+        return y, self.h, noise_var
 
     def _trailing(self) -> tuple[int, int, int]:
         branches, time_varying = map(int, self.layout)
@@ -105,13 +129,34 @@ class Received(NamedTuple):
             # Real symbols see the two parts of a complex sample as two real branches.
             y, h = torch.cat([y.real, y.imag], 1), torch.cat([h.real, h.imag], 1)
             noise_var = torch.cat([noise_var, noise_var], 1) / 2
-        parts = torch.view_as_real(y.resolve_conj()).flatten(2) if y.is_complex() else y
-        peak = torch.maximum(parts.detach().amax(-1), -parts.detach().amin(-1)).double()
-        return Observation(y, h, torch.maximum(noise_var, LEAST_NOISE * peak.square()))
+        return Observation(y, h, noise_var if self.is_prepared else _floored(noise_var, y))
+
+
+def _floored(noise_var: Tensor, y: Tensor) -> Tensor:
+    y = y.detach()
+    parts = torch.view_as_real(y.resolve_conj()).flatten(-2) if y.is_complex() else y
+    peak = torch.maximum(parts.amax(-1), -parts.amin(-1)).to(noise_var.dtype)
+    return torch.maximum(noise_var, LEAST_NOISE * peak.square())
+
+
+def _versions(*tensors: Tensor) -> list[int]:
+    """Counts that rise when a tensor is changed in place."""
+    return [0 if x.is_inference() else x._version for x in tensors]
+
+
+def _vouched_for(y: Any, h: Any, noise_var: Any, layout: Layout) -> Received | None:
+    """The frames whose `arguments` these still are, if any."""
+    if torch.compiler.is_compiling() or not hasattr(y, _VOUCHER):
+        return None
+    received, own_noise_var, versions = getattr(y, _VOUCHER)
+    is_same = h is received.h and noise_var is own_noise_var and layout == received.layout
+    return received if is_same and versions == _versions(y, h, noise_var) else None
 
 
 def check_received(y: Any, h: Any, noise_var: Any, layout: Layout) -> Received:
     """Check the shapes and values of a receiver's arguments."""
+    if (received := _vouched_for(y, h, noise_var, layout)) is not None:
+        return received
     y = as_tensor("y", y)
     h, noise_var = as_tensor("h", h, y.device), as_tensor("noise_var", noise_var, y.device)
     _check_shapes(y, h, layout)

@@ -21,7 +21,11 @@ class Detection(Protocol):
 
 @runtime_checkable
 class Detector(Protocol):
-    """One round of detection. An attribute `passes` may state its cost in equalizer passes."""
+    """One round of detection.
+
+    An attribute `passes` may state its cost in equalizer passes. With `restarts = True` it begins a
+    new stage, and gets neither priors nor a state.
+    """
 
     def __call__(
         self,

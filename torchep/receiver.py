@@ -1,7 +1,8 @@
 """The turbo loop."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -13,12 +14,16 @@ from torchep.modulation.constellation import Constellation
 from torchep.observation import Layout, Received, check_received
 from torchep.protocols import Code, Decoder, Decoding, Detector
 from torchep.results import Ledger, ReceiverResult, join_results
-from torchep.tensors import CERTAIN, precision_of
+from torchep.tensors import CERTAIN
 from torchep.transmitter import check_interleaver
 from torchep.tunable import Tunable, make_trainable, tunables
 
 # A large batch runs in parts of about this many samples, which bounds the memory.
 _CHUNK_SAMPLES = 2**20
+HALF_PRECISION = (
+    "its variances span sixteen decades. Use autocast (bf16-mixed in Lightning), "
+    "which casts only a network inside it"
+)
 
 
 class _HardDecisions(NamedTuple):
@@ -36,6 +41,7 @@ class TurboReceiver(nn.Module):
         decoder: anything that follows `Decoder`, or None for hard decisions after a single round.
         llr_clip: the decoder's input is limited to ± this; None for no limit.
         early_exit: a frame leaves the batch once it is a codeword. False runs every round.
+        keep_best: a frame that never decodes keeps its surest round instead of its last.
         interleaver: the transmitter's, if it has one.
         code: tells how many of the detector's LLRs are padding; by default `decoder.code`.
         constellation: lets the frame length be checked; by default the first detector's.
@@ -51,6 +57,7 @@ class TurboReceiver(nn.Module):
         *,
         llr_clip: float | None = 5.0,
         early_exit: bool = True,
+        keep_best: bool = False,
         interleaver: Interleaver | None = None,
         code: Code | None = None,
         constellation: Constellation | None = None,
@@ -61,7 +68,8 @@ class TurboReceiver(nn.Module):
     ) -> None:
         super().__init__()
         rounds = len(detectors)
-        if rounds == 0 or (decoder is None and rounds > 1):
+        iterates = not all(getattr(each, "restarts", False) for each in list(detectors)[1:])
+        if rounds == 0 or (decoder is None and iterates):
             rule = "at least one detector" if decoder is not None else "one detector without a code"
             raise ValueError(f"detectors must hold {rule}, got {rounds}")
         self.detectors = nn.ModuleList(
@@ -70,6 +78,7 @@ class TurboReceiver(nn.Module):
         )
         self.decoder, self.interleaver = decoder, interleaver
         self.early_exit = check_flag("early_exit", early_exit)
+        self.keep_best = check_flag("keep_best", keep_best)
         self.code: Code | None = getattr(decoder, "code", None) if code is None else code
         self.constellation = constellation or getattr(detectors[0], "constellation", None)
         check_interleaver(interleaver, self.code)
@@ -99,21 +108,21 @@ class TurboReceiver(nn.Module):
         received = check_received(y, h, noise_var, self.layout)
         self._check_length(received)
         batch = received.batch_shape()
-        y, h, noise_var = received.flattened(batch)
-        # A user's detector gets all three in the precision of y.
-        precision = precision_of(y)
-        frames = y, h, noise_var.clamp(min=torch.finfo(precision).tiny).to(precision)
+        frames = received.prepared(batch)
         size = max(_CHUNK_SAMPLES // received.y.shape[-1] // 16, torch.get_num_threads()) * 16
         count = max(1, -(-batch.numel() // size))
-        chunks = zip(*(x.tensor_split(count) for x in frames), strict=True)
+        spans = pairwise(batch.numel() * part // count for part in range(count + 1))
+        chunks = (frames.select_frames(slice(*span)) for span in spans)
         return join_results((self._turbo_loop(chunk, trace) for chunk in chunks), batch)
 
-    def _turbo_loop(self, frames: Sequence[Tensor], trace: bool) -> ReceiverResult:
+    def _turbo_loop(self, frames: Received, trace: bool) -> ReceiverResult:
         """The outer loop of the paper's Algorithm 2."""
-        ledger = Ledger(len(frames[0]), len(self.detectors), frames[0].device, trace)
+        ledger = Ledger(len(frames.y), len(self.detectors), frames.y.device, trace, self.keep_best)
         prior_llr, state = None, None
         for t, detector in enumerate(self.detectors):
-            detection = detector(*frames, prior_llr, state)
+            if getattr(detector, "restarts", False):
+                prior_llr, state = None, None
+            detection = detector(*frames.arguments(), prior_llr, state)
             decoding = self._decode(t, detection.llr)
             ledger.record(prior_llr, detection.llr, decoding, getattr(detector, "passes", 1))
             if t == len(self.detectors) - 1:
@@ -124,7 +133,7 @@ class TurboReceiver(nn.Module):
                     break
                 if state is None or hasattr(state, "select_frames"):
                     left = ledger.drop_closed()
-                    frames, extrinsic = [x[left] for x in frames], extrinsic[left]
+                    frames, extrinsic = frames.select_frames(left), extrinsic[left]
                     state = None if state is None else state.select_frames(left)
             prior_llr = self._priors(t, extrinsic, detection.llr.shape[-1])
         return ledger.result()
@@ -171,6 +180,11 @@ class TurboReceiver(nn.Module):
                     values.setdefault(value.name, {}).setdefault(t, []).append(value().item())
         return values
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if (dtype := fn(torch.zeros(1, dtype=torch.float32)).dtype).itemsize < 4:
+            raise ValueError(f"a receiver cannot be cast to {dtype}: {HALF_PRECISION}")
+        return super()._apply(fn, recurse)
+
 
 class _Plain(nn.Module):
     """Lets a detector that is no module sit in the list."""
@@ -178,6 +192,7 @@ class _Plain(nn.Module):
     def __init__(self, detector: Detector) -> None:
         super().__init__()
         self.detector, self.passes = detector, getattr(detector, "passes", 1)
+        self.restarts = getattr(detector, "restarts", False)
 
     def forward(self, *arguments: Any) -> Any:
         return self.detector(*arguments)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchep.protocols import Decoding
+from torchep.selection import doubt
 from torchep.tensors import unflatten_batch
 
 
@@ -45,12 +46,15 @@ class ReceiverResult(NamedTuple):
 class Ledger:
     """Keeps the latest results of every frame, while the loop works on fewer and fewer."""
 
-    def __init__(self, frames: int, rounds: int, device: torch.device, trace: bool) -> None:
-        self._total_rounds, self._trace = rounds, trace
+    def __init__(
+        self, frames: int, rounds: int, device: torch.device, trace: bool, keep_best: bool = False
+    ) -> None:
+        self._total_rounds, self._trace, self._keep_best = rounds, trace, keep_best
         # The frame in each row of the loop's batch, and which of those rows are finished.
         self._frames = torch.arange(frames, device=device)
         self._closed: Tensor | None = None
         self._latest: dict[str, Tensor] = {}
+        self._kept: dict[str, Tensor] = {}
         self._rounds = torch.zeros(frames, dtype=torch.int64, device=device)
         self._passes = torch.zeros_like(self._rounds)
         self._by_round: list[tuple[Tensor, Tensor]] = []
@@ -68,6 +72,8 @@ class Ledger:
         if self._trace:
             fields["prior_llr"] = torch.zeros_like(detector_llr) if prior_llr is None else prior_llr
             fields |= {"detector_llr": detector_llr, "extrinsic": decoding.extrinsic}
+        if self._keep_best:
+            fields["doubt"] = doubt(decoding)
         frames = self._frames
         if self._closed is not None:
             frames = frames[~self._closed]
@@ -79,9 +85,19 @@ class Ledger:
                 self._latest[name] = self._latest[name].index_copy(0, frames, value)
         ran = torch.zeros_like(self._rounds).index_fill(0, frames, 1)
         self._rounds, self._passes = self._rounds + ran, self._passes + passes * ran
-        self._by_round.append((self._latest["bits"], self._passes))
+        self._kept = self._better() if self._keep_best and self._kept else dict(self._latest)
+        self._by_round.append((self._kept["bits"], self._passes))
         if self._trace:
             self._history.append(Round(*(self._latest[name] for name in Round._fields)))
+
+    def _better(self) -> dict[str, Tensor]:
+        """For each frame, the results of its latest round unless an earlier one was surer."""
+        is_new = self._latest["doubt"] <= self._kept["doubt"]
+        return {
+            name: torch.where(is_new.view(-1, *[1] * (new.ndim - 1)), new, self._kept[name])
+            for name, new in self._latest.items()
+            if name in ("bits", "converged", "llr", "doubt")
+        }
 
     def close(self, converged: Tensor) -> bool:
         """Freeze the results of these rows. Return whether every row is now finished."""
@@ -99,9 +115,9 @@ class Ledger:
         skipped = self._total_rounds - len(self._by_round)
         bits, passes = zip(*self._by_round, *self._by_round[-1:] * skipped, strict=True)
         return ReceiverResult(
-            bits=self._latest["bits"],
-            converged=self._latest["converged"],
-            llr=self._latest["llr"],
+            bits=self._kept["bits"],
+            converged=self._kept["converged"],
+            llr=self._kept["llr"],
             rounds=self._rounds,
             passes=self._passes,
             round_bits=torch.stack(bits, 1),

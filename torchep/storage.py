@@ -13,7 +13,6 @@ A file is a dictionary that `torch.load(path, weights_only=True)` reads:
     metadata          whatever the writer added
 """
 
-import inspect
 import json
 import os
 from collections.abc import Mapping
@@ -34,7 +33,7 @@ from torchep.files.archives import check_format, read_archive, write_archive
 from torchep.files.text import StrPath
 from torchep.limits import MAX_CODE_EDGES, MAX_CODE_LENGTH, MAX_DECODER_ITERATIONS
 from torchep.modulation.constellation import Constellation
-from torchep.presets import RECEIVER_NAMES, build_receiver
+from torchep.presets import RECEIVER_NAMES, build_receiver, find_recipe, options_of
 from torchep.protocols import Code
 from torchep.receiver import TurboReceiver
 from torchep.tunable import Tunable
@@ -158,7 +157,7 @@ def stored_weights(receiver: TurboReceiver) -> dict[str, Tensor]:
     return {
         key: value.detach().to("cpu", copy=True)
         for key, value in receiver.state_dict().items()
-        if "constellation" not in key.split(".")
+        if "constellation" not in key.split(".") and not key.endswith(".initial")
     }
 
 
@@ -177,7 +176,7 @@ def _locate(name: StrPath) -> Path:
 def _build(
     settings: dict[str, Any], code: Code | None, constellation: Constellation, **options: Any
 ) -> TurboReceiver:
-    known = inspect.signature(build_receiver).parameters
+    known = ["name", *options_of(find_recipe(settings["name"]))]
     for key in settings:
         if key not in known:
             raise ValueError(f"this torchep has no setting {key!r:.40}; upgrade torchep")

@@ -1,6 +1,7 @@
 """Values of the algorithm that are fixed until they are named as trainable."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +21,6 @@ TRAINABLE_NAMES = (
 _GROUPS = {
     "variance_floor": ("inner_variance_floor", "outer_variance_floor"),
     "llr_scale": ("detector_llr_scale", "decoder_llr_scale"),
-    "all": TRAINABLE_NAMES,
 }
 _FRACTIONS = ("damping", "outer_damping")
 # A positive value stays within e^±20 of its start, so that no step makes it zero or infinite.
@@ -30,7 +30,8 @@ _LARGEST_OFFSET = 20.0
 class Tunable(nn.Module):
     """One value. Its parameter is an offset from the initial value, so training starts there.
 
-    A damping stays in [0, 1] and any other value stays positive, whatever the offset.
+    A damping stays in [0, 1] and any other value stays positive, whatever the offset. The state
+    dict has the initial value too. `name` is what `trainable=` calls it, and may be any.
     """
 
     initial: Tensor
@@ -44,7 +45,7 @@ class Tunable(nn.Module):
             if name in _FRACTIONS
             else check_positive(name, initial)
         )
-        self.register_buffer("initial", torch.tensor(value, dtype=torch.float64), persistent=False)
+        self.register_buffer("initial", torch.tensor(value, dtype=torch.float64))
         self.register_parameter("offset", None)
         self._is_one = value == 1
 
@@ -63,6 +64,12 @@ class Tunable(nn.Module):
         """`values` scaled by the value, without a copy while that is a fixed one."""
         return values if self.offset is None and self._is_one else values * self()
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # A state dict of offsets alone is relative to the initial values of whoever loads it.
+        state_dict.setdefault(f"{prefix}initial", self.initial)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+        self._is_one = not self.initial.is_meta and self.initial.item() == 1
+
     def extra_repr(self) -> str:
         return self.name if self.initial.is_meta else f"{self.name}={self().item():.4g}"
 
@@ -79,9 +86,10 @@ def tunables(name: str, initial: float | Sequence[float], count: int) -> nn.Modu
 
 def _named(argument: str, names: str | Iterable[str], values: list[Tunable]) -> set[str]:
     present, chosen = {value.name for value in values}, set()
+    groups = {**_GROUPS, "all": tuple(present)}
     for name in check_names(argument, names):
-        check_choice(argument, name, [*TRAINABLE_NAMES, *_GROUPS])
-        members = present.intersection(_GROUPS.get(name, [name]))
+        check_choice(argument, name, dict.fromkeys([*TRAINABLE_NAMES, *sorted(present), *groups]))
+        members = present.intersection(groups.get(name, [name]))
         if not members:
             raise ValueError(
                 f"{argument} must name values that this receiver has "

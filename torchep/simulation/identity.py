@@ -18,6 +18,7 @@ from torchep.channels.randomness import RandomRows
 from torchep.codes.interleaver import Interleaver
 from torchep.protocols import Code
 from torchep.receiver import TurboReceiver
+from torchep.recipes.registry import built_in_options
 from torchep.simulation.frames import FrameGenerator
 from torchep.simulation.limit import gaussian_limit_db
 from torchep.simulation.results import Results
@@ -73,8 +74,8 @@ def describe_interleaver(interleaver: Interleaver | None) -> str | None:
 def _describe_receiver(receiver: TurboReceiver) -> dict[str, Any]:
     weights = list(receiver.parameters())
     described = {
-        **receiver.settings,
         "turbo_iterations": len(receiver.detectors) - 1,
+        **receiver.settings,
         "early_exit": receiver.early_exit,
         "decoder": None if receiver.decoder is None else type(receiver.decoder).__name__,
         "decoder_iterations": getattr(receiver.decoder, "max_iterations", None),
@@ -124,7 +125,8 @@ def continue_results(stored: Results | None, asked: Results) -> Results:
 def _check_same(prefix: str, stored: dict[str, Any], asked: dict[str, Any]) -> None:
     # The number of rounds comes first, since other settings are lists with one value a round.
     # A setting that the stored run does not have was added by a later version.
-    for key in ("name", "turbo_iterations", *stored):
+    ignored = built_in_options().keys() - asked.keys()
+    for key in ("name", "turbo_iterations", *(key for key in stored if key not in ignored)):
         old, new = stored.get(key), asked.get(key)
         if _agree(old, new):
             continue

@@ -1,11 +1,10 @@
 """From the values of options, as a command line or a YAML file gives them, to objects."""
 
-import inspect
 import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
@@ -15,11 +14,12 @@ from torchep.codes.interleaver import Interleaver
 from torchep.codes.ldpc import LDPCCode
 from torchep.files.text import StrPath
 from torchep.modulation.constellation import Constellation
+from torchep.presets import HOW_TO_REGISTER, build_receiver, find_recipe, options_of
 from torchep.protocols import Code
+from torchep.receiver import TurboReceiver
+from torchep.recipes.registry import recipes
 from torchep.simulation.frames import MAX_FRAME_SYMBOLS, FrameGenerator
-
-if TYPE_CHECKING:
-    from torchep.receiver import TurboReceiver
+from torchep.storage import load_receiver, shipped_receivers
 
 DEFAULT_TAPS = 7
 DEFAULT_UNCODED_SYMBOLS = 1024
@@ -143,33 +143,36 @@ def make_receiver(
     constellation: Constellation,
     *,
     defaults: Mapping[str, Any] | None = None,
+    seed: int = 0,
     **options: Any,
-) -> "TurboReceiver":
+) -> TurboReceiver:
     """Return the receiver of a name, a shipped name, a `receiver.pt` or a training run's folder.
 
     Args:
         options: those of `build_receiver` or, for a trained receiver, of `load_receiver`.
         defaults: options that hold where `options` is silent and the receiver takes them.
+        seed: chooses the first weights of a named receiver's networks.
     """
-    from torchep.presets import RECEIVER_NAMES, build_receiver
-
     text = os.fspath(value)
-    if text.lower() in RECEIVER_NAMES:
-        chosen = _accepted(build_receiver, text, defaults or {}, options)
-        return build_receiver(text.lower(), code, constellation, **chosen)
-
-    from torchep.storage import load_receiver, shipped_receivers
+    if text.lower() in recipes():
+        chosen = _accepted(options_of(find_recipe(text)), text, defaults or {}, options)
+        # A network starts with the same weights in every process, and after a restart.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            return build_receiver(text, code, constellation, **chosen)
 
     shipped = list(shipped_receivers())
     if text.lower() in shipped:
         text = text.lower()
     elif not _is_path(text):
-        check_choice("receiver, unless it is a file,", text, [*RECEIVER_NAMES, *shipped])
+        try:
+            check_choice("receiver, unless it is a file,", text, [*recipes(), *shipped])
+        except ValueError as error:
+            raise ValueError(f"{error}; {HOW_TO_REGISTER}") from None
     elif Path(text).is_dir():
         text = str(Path(text, "receiver.pt"))
-    receiver = load_receiver(
-        text, code=code, **_accepted(load_receiver, text, defaults or {}, options)
-    )
+    known = [key for key in load_receiver.__kwdefaults__ or () if key != "code"]
+    receiver = load_receiver(text, code=code, **_accepted(known, text, defaults or {}, options))
     check_same_points(text, receiver.constellation, constellation)
     return receiver
 
@@ -187,10 +190,8 @@ def check_same_points(name: str, own: Constellation | None, sent: Constellation)
 
 
 def _accepted(
-    function: Any, name: str, defaults: Mapping[str, Any], options: Mapping[str, Any]
+    known: list[str], name: str, defaults: Mapping[str, Any], options: Mapping[str, Any]
 ) -> dict[str, Any]:
-    parameters = inspect.signature(function).parameters
-    known = [key for key, each in parameters.items() if each.kind is each.KEYWORD_ONLY]
     for key in options:
         check_choice(f"an option of {name}", key, known)
     return {**{key: defaults[key] for key in known if key in defaults}, **options}
