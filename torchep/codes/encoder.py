@@ -10,8 +10,22 @@ from torch import Tensor, nn
 from torchep.codes.triangulation import pack_entries, transpose, triangulate, unpack
 from torchep.kernels import gf2
 from torchep.kernels.runtime import run_in_threads
+from torchep.modes import has_values
 
 _PAIRS_PER_STEP = 2**16  # bounds the memory of one tensor operation
+
+
+def as_message(bits: Tensor, k: int) -> Tensor:
+    """`bits` [..., k] as uint8, if they are all 0 or 1."""
+    if bits.ndim == 0 or bits.shape[-1] != k:
+        raise ValueError(f"bits must have shape [..., {k}], got {list(bits.shape)}")
+    if bits.is_complex():
+        raise ValueError(f"bits must be real, got {bits.dtype}")
+    message = bits.detach().to(torch.uint8) & 1
+    if has_values(bits) and not torch.equal(message.to(bits.dtype), bits):
+        wrong = bits[message.to(bits.dtype) != bits][0].item()
+        raise ValueError(f"bits must be 0 or 1, got {wrong}")
+    return message
 
 
 def find_message_positions(matrix: csr_array) -> np.ndarray:

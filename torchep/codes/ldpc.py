@@ -1,20 +1,19 @@
 """Binary LDPC codes."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchep.backend import use_kernels
-from torchep.codes.encoder import Encoder
+from torchep.codes.decoder import LDPCDecoder
+from torchep.codes.encoder import Encoder, as_message
 from torchep.codes.matrix import as_parity_check
 from torchep.codes.regular import regular_matrix
+from torchep.codes.repeat_accumulate import repeat_accumulate_matrix
 from torchep.files.text import StrPath
-
-if TYPE_CHECKING:
-    from torchep.codes.decoder import LDPCDecoder
 
 
 class LDPCCode(nn.Module):
@@ -66,6 +65,27 @@ class LDPCCode(nn.Module):
         return cls(regular_matrix(n, variable_degree, check_degree, seed))
 
     @classmethod
+    def repeat_accumulate(
+        cls,
+        n: int,
+        *,
+        rate: float = 0.5,
+        repetition: int = 3,
+        doping: float | None = None,
+        seed: int = 0,
+    ) -> "LDPCCode":
+        """Draw a repeat-accumulate code, which suits channels with nulls and needs no interleaver.
+
+        Args:
+            rate: the first n·rate bits, rounded, are the message.
+            repetition: the number of checks that each message bit is in.
+            doping: the share of the checks, to a twelfth, that take a single message bit. More
+                starts the turbo loop sooner, and costs in white noise. By default a half, or none
+                if the code is too short for that.
+        """
+        return cls(repeat_accumulate_matrix(n, rate, repetition, doping, seed))
+
+    @classmethod
     def load(
         cls, path: StrPath, *, variable: str | None = None, transpose: bool | None = None
     ) -> "LDPCCode":
@@ -107,24 +127,15 @@ class LDPCCode(nn.Module):
 
     def encode(self, bits: Tensor, *, backend: str = "auto") -> Tensor:
         """Encode `bits` [..., k] of 0 and 1 to [..., transmitted_length], in the same dtype."""
-        bits = torch.as_tensor(bits).detach()
-        if bits.ndim == 0 or bits.shape[-1] != self.k:
-            raise ValueError(f"bits must have shape [..., {self.k}], got {list(bits.shape)}")
-        if bits.is_complex():
-            raise ValueError(f"bits must be real, got {bits.dtype}")
-        message = bits.to(torch.uint8) & 1
-        if not bits.is_meta and not torch.equal(message.to(bits.dtype), bits):
-            wrong = bits[message.to(bits.dtype) != bits][0].item()
-            raise ValueError(f"bits must be 0 or 1, got {wrong}")
+        bits = torch.as_tensor(bits)
+        message = as_message(bits, self.k)
         encoder = self._encoder
         encode = encoder.with_kernel if use_kernels(backend, message) else encoder.with_tensors
         words = encode(message.reshape(-1, self.k))
         return words.reshape(*bits.shape[:-1], self.transmitted_length).to(bits.dtype)
 
-    def build_decoder(self, *, max_iterations: int = 100, backend: str = "auto") -> "LDPCDecoder":
+    def build_decoder(self, *, max_iterations: int = 100, backend: str = "auto") -> LDPCDecoder:
         """Return a sum-product decoder for this code."""
-        from torchep.codes.decoder import LDPCDecoder
-
         return LDPCDecoder(self, max_iterations=max_iterations, backend=backend)
 
     def extra_repr(self) -> str:

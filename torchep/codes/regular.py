@@ -1,6 +1,7 @@
 """Random regular parity-check matrices without 4-cycles."""
 
 from collections import Counter
+from collections.abc import Sequence
 from itertools import combinations
 from random import Random
 
@@ -37,9 +38,8 @@ def regular_matrix(n: int, variable_degree: int, check_degree: int, seed: int) -
     # With an even variable degree the rows always sum to zero.
     rank = checks - (variable_degree % 2 == 0)
     for _ in range(_ATTEMPTS):
-        sockets = np.argsort([random.random() for _ in range(edges)], kind="stable")
-        neighbours = (sockets // check_degree).reshape(n, variable_degree).tolist()
-        if not _remove_short_cycles(neighbours, random):
+        neighbours = draw_neighbours(np.arange(edges) // check_degree, variable_degree, random)
+        if neighbours is None:
             break
         entries = np.ravel(neighbours), np.arange(edges) // variable_degree
         matrix = csr_array((np.ones(edges, np.uint8), entries), shape=(checks, n))
@@ -52,7 +52,28 @@ def regular_matrix(n: int, variable_degree: int, check_degree: int, seed: int) -
     )
 
 
-def _remove_short_cycles(neighbours: list[list[int]], random: Random) -> bool:
+def shuffled(count: int, random: Random) -> np.ndarray:
+    return np.argsort([random.random() for _ in range(count)], kind="stable")
+
+
+def draw_neighbours(
+    sockets: np.ndarray, degree: int, random: Random, taken: Sequence[tuple[int, int]] = ()
+) -> list[list[int]] | None:
+    """The `degree` checks of each bit, without 4-cycles, or None if the search fails.
+
+    `sockets` has the check of each edge. `taken` are pairs of checks that other bits share already.
+    """
+    # The bits of one check must lead to distinct other checks.
+    loads = np.bincount(sockets)
+    if loads.max() * (degree - 1) >= len(loads):
+        return None
+    neighbours = sockets[shuffled(len(sockets), random)].reshape(-1, degree).tolist()
+    return neighbours if _remove_short_cycles(neighbours, random, taken) else None
+
+
+def _remove_short_cycles(
+    neighbours: list[list[int]], random: Random, taken: Sequence[tuple[int, int]]
+) -> bool:
     """Swap edge ends until no bit meets a check twice and no two bits share two checks."""
 
     def pairs(bit: int) -> list[tuple[int, int]]:
@@ -80,6 +101,7 @@ def _remove_short_cycles(neighbours: list[list[int]], random: Random) -> bool:
 
     n, degree = len(neighbours), len(neighbours[0])
     uses = Counter(pair for bit in range(n) for pair in pairs(bit))
+    uses.update(taken)
     suspects = [bit for bit in range(n) if is_faulty(bit)]
     fruitless = 0
     while suspects and fruitless < _FRUITLESS_SWAPS:
