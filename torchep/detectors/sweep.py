@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchep.backend import launch, use_kernels
-from torchep.detectors.sites import Priors, Step, match_and_damp
+from torchep.backend import accelerated
+from torchep.detectors.sites import Floor, Priors, Step, match_and_damp
 from torchep.equalizers.banded import normal_equations
 from torchep.gaussian import TINY, Gaussian, Site
+from torchep.launchers import serial as on_kernels
 from torchep.observation import Observation
 from torchep.tensors import with_precision
 
@@ -18,20 +19,19 @@ _RESOLUTION = 1e-16
 def sweep(
     observation: Observation, priors: Priors, site: Site, step: Step, scale: Tensor
 ) -> tuple[Gaussian, Site]:
-    """The extrinsics met on the way, and the new sites. `priors.llr` is [B, N, Q]."""
-    values = priors.llr, priors.alphabet.coordinates, step.damping, step.floor.value, scale
-    if not use_kernels(priors.backend, *observation, *site, *values):
-        return _sweep(observation, priors, site, step, scale)
-    from torchep.kernels import serial
+    """The extrinsics met on the way, and the new sites.
 
-    mean, shift = (site.shift.new_empty(site.shift.shape) for _ in range(2))
-    var, precision = (site.precision.new_empty(site.shift.shape) for _ in range(2))
-    result = Gaussian(mean, var), Site(precision, shift)
-    given = observation.for_kernel(), site, priors.alphabet, step.for_kernel(), scale
-    launch(serial.sweep, len(mean), *given, priors.llr.flatten(1), *result)
-    return result
+    `priors.llr` is [B, N, Q]. `scale`, like the values in `step`, broadcasts to [B, N].
+    """
+    return _sweep(priors.backend, observation, priors, site, step, scale)
 
 
+@accelerated(
+    on_kernels.sweep,
+    on_kernels.sweep_backward,
+    gradients=("observation", "priors", "site", "step", "scale"),
+    record=on_kernels.record_sweep,
+)
 def _sweep(
     observation: Observation, priors: Priors, site: Site, step: Step, scale: Tensor
 ) -> tuple[Gaussian, Site]:
@@ -43,8 +43,11 @@ def _sweep(
     # The joint Gaussian of the L − 1 symbols after the current one.
     means, covariance = band.new_zeros(len(band), memory), band.new_zeros(len(band), memory, memory)
     outputs = []
-    for (pivot, target, column), old, llr in reversed(
-        list(zip(factor, sites, priors.llr.unbind(1), strict=True))
+    settings = (
+        x.expand(site.shift.shape).unbind(1) for x in (step.damping, step.floor.value, scale)
+    )
+    for (pivot, target, column), old, llr, damping, floor, stretch in reversed(
+        list(zip(factor, sites, priors.llr.unbind(1), *settings, strict=True))
     ):
         # The symbol's extrinsic, in a form that never subtracts its own precision.
         inverse, row = 1 / (pivot + old.precision), column.conj()
@@ -56,9 +59,10 @@ def _sweep(
         precision, shift = weight / growth, (target - old.shift * spread) / growth
 
         extrinsic = Gaussian(
-            with_precision(shift / precision, narrow), (scale / precision).to(narrow)
+            with_precision(shift / precision, narrow), (stretch / precision).to(narrow)
         )
-        new = match_and_damp(priors.alphabet, step, extrinsic, llr, old)
+        own_step = Step(damping, Floor(floor, step.floor.added), step.negative)
+        new = match_and_damp(priors.alphabet, own_step, extrinsic, llr, old)
         outputs.append((*extrinsic, *new))
 
         # Its marginal moves; the others keep their conditionals on it, which is a rank-one update.

@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchep.backend import check_backend, launch, use_kernels
+from torchep.backend import accelerated, check_backend, use_kernels
 from torchep.gaussian import Gaussian, Site
+from torchep.launchers import equalizers as on_kernels
 from torchep.observation import Layout, Observation, check_received
 from torchep.tensors import (
     as_tensor,
+    chunk_rows,
     flatten_batch,
     in_chunks,
     precision_of,
@@ -21,12 +23,16 @@ from torchep.tensors import (
     with_precision,
 )
 
-# The tensor operations see about this many taps times samples at a time.
-_CHUNK_ELEMENTS = 2**19
+# The temporaries of `solve`, for each tap and sample, and how many of them suit a CPU.
+_BYTES_PER_TERM = 512
+_CPU_CHUNK_BYTES = 2**28
+
+# A Numba kernel, followed by its extra arguments.
+Kernel = tuple[Callable[..., None], *tuple[int, ...]]
 
 
 class Equalizer(nn.Module, ABC):
-    """A subclass defines `solve`, and `kernel` if it has one.
+    """A subclass defines `solve`, and `kernel` and `backward_kernel` if it has them.
 
     Args:
         branches: y, h and noise_var have an axis of R receive branches.
@@ -63,23 +69,18 @@ class Equalizer(nn.Module, ABC):
 
     def extrinsic(self, observation: Observation, site: Site) -> Gaussian:
         """One pass over frames that are known to be valid; `site` is [B, N]."""
-        kernel = (
-            self.kernel(observation) if use_kernels(self.backend, *observation, *site) else None
+        if len(site.shift) == 0:
+            return Gaussian(*(x.new_empty(x.shape) for x in (site.shift, site.precision)))
+        has_kernels = self.kernel(observation) is not None and (
+            self._has_backward_kernel(observation) or use_kernels(self.backend, *observation, *site)
         )
-        if kernel is not None or len(site.shift) == 0:
-            result = Gaussian(*(x.new_empty(x.shape) for x in (site.shift, site.precision)))
-            if kernel is not None:
-                function, *options = kernel
-                launch(function, len(result.var), observation.for_kernel(), site, *result, *options)
-            return result
+        return _extrinsic(self.backend if has_kernels else "torch", self, observation, site)
 
-        def of_chunk(y: Tensor, h: Tensor, noise_var: Tensor, *natural: Tensor) -> list[Tensor]:
-            wide = Site(*(with_precision(x, torch.float64) for x in natural))
-            extrinsic = self.solve(*Observation(y, h, noise_var).whitened(), wide)
-            return [with_precision(x, precision_of(y)) for x in extrinsic]
-
-        size = _CHUNK_ELEMENTS // (observation.y[0].numel() * observation.h.shape[-1])
-        return Gaussian(*in_chunks(of_chunk, size, *observation, *site))
+    def _has_backward_kernel(self, observation: Observation) -> bool:
+        # An inherited one would not be the gradient of a `solve` or `kernel` defined after it.
+        names = {"solve", "kernel", "backward_kernel"}
+        latest = next(vars(kind) for kind in type(self).__mro__ if names & vars(kind).keys())
+        return "backward_kernel" in latest and self.backward_kernel(observation) is not None
 
     @abstractmethod
     def solve(self, y: Tensor, h: Tensor, site: Site) -> Gaussian:
@@ -88,11 +89,25 @@ class Equalizer(nn.Module, ABC):
         y is [B, R, N + L − 1]; h is [B, R, T, L] with T = 1 or N + L − 1; `site` is [B, N].
         """
 
-    def kernel(
-        self, observation: Observation
-    ) -> tuple[Callable[..., None], *tuple[int, ...]] | None:
+    def kernel(self, observation: Observation) -> Kernel | None:
         """The Numba kernel that equals `solve`, followed by its extra arguments."""
         return None
+
+    def backward_kernel(self, observation: Observation) -> Kernel | None:
+        """Likewise for the gradient of `solve`; see `torchep.kernels.block_backward`."""
+        return None
+
+
+@accelerated(on_kernels.equalize, on_kernels.equalize_backward, gradients=("observation", "site"))
+def _extrinsic(equalizer: Equalizer, observation: Observation, site: Site) -> Gaussian:
+    def of_chunk(y: Tensor, h: Tensor, noise_var: Tensor, *natural: Tensor) -> list[Tensor]:
+        wide = Site(*(with_precision(x, noise_var.dtype) for x in natural))
+        extrinsic = equalizer.solve(*Observation(y, h, noise_var).whitened(), wide)
+        return [with_precision(x, precision_of(y)) for x in extrinsic]
+
+    terms = observation.y[0].numel() * observation.h.shape[-1]
+    size = chunk_rows(observation.y.device, terms * _BYTES_PER_TERM, _CPU_CHUNK_BYTES)
+    return Gaussian(*in_chunks(of_chunk, size, *observation, *site))
 
 
 def check_gaussian(name: str, value: Any, symbols: int, y: Tensor, is_complex: bool) -> Gaussian:

@@ -1,13 +1,11 @@
 """The Kalman equalizer: a filter and a smoother on the channel's shift register."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchep.equalizers.banded import convolution_matrix, energy_bound, moments_of, solve_each
-from torchep.equalizers.base import Equalizer
+from torchep.equalizers.base import Equalizer, Kernel
 from torchep.gaussian import TINY, Gaussian, Site
 from torchep.observation import Observation
 
@@ -70,7 +68,13 @@ class KalmanEqualizer(Equalizer):
             torch.maximum(total - prior.var, (1 - 1e-6) / energy_bound(h)),
         )
 
-    def kernel(self, observation: Observation) -> tuple[Callable[..., None]]:
+    def kernel(self, observation: Observation) -> Kernel:
         from torchep.kernels.kalman import equalize
 
         return (equalize,)
+
+    def backward_kernel(self, observation: Observation) -> Kernel:
+        # The same function as the block equalizer has the same gradient.
+        from torchep.kernels.block_backward import equalize_backward
+
+        return (equalize_backward,)

@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchep.checks import check_integer
 from torchep.equalizers.banded import convolution_matrix, moments_of, solve_each
-from torchep.equalizers.base import Equalizer
+from torchep.equalizers.base import Equalizer, Kernel
 from torchep.gaussian import TINY, Gaussian, Site, abs2
 from torchep.observation import Observation
 from torchep.tensors import in_chunks
@@ -65,10 +65,15 @@ class WienerEqualizer(Equalizer):
         size = _CHUNK_ELEMENTS // (len(y) * (y.shape[1] * width) ** 2)
         return Gaussian(*(x.T for x in in_chunks(estimate, size, *windows)))
 
-    def kernel(self, observation: Observation) -> tuple[Callable[..., None], int, int]:
+    def kernel(self, observation: Observation) -> Kernel:
         from torchep.kernels.wiener import equalize
 
         return equalize, *self._window(observation.y.shape[-1], observation.h.shape[-1])
+
+    def backward_kernel(self, observation: Observation) -> Kernel:
+        from torchep.kernels.wiener_backward import equalize_backward
+
+        return equalize_backward, *self._window(observation.y.shape[-1], observation.h.shape[-1])
 
     def extra_repr(self) -> str:
         return f"before={self.before}, after={self.after}"

@@ -21,7 +21,7 @@ from torchep.kernels.tiles import (
 )
 
 # Rounding leaves about this much of a symbol's energy in its pivot.
-_RESOLUTION = 1e-16
+RESOLUTION = 1e-16
 
 
 @inline
@@ -110,7 +110,7 @@ def absorb(k: int, precision: Any, shift: Any, factor: Any, window: Any) -> tupl
     spread *= inverse
     covariance[own, 0] = constant(shift, 0.0) + (1.0 + spread) * inverse
     means[own] = (target + shift) * inverse
-    scale = 1.0 / maximum(pivots[k] - precision * spread, pivots[k] * _RESOLUTION + TINY)
+    scale = 1.0 / maximum(pivots[k] - precision * spread, pivots[k] * RESOLUTION + TINY)
     return (target - shift * spread) * scale, (1.0 + spread) * scale
 
 

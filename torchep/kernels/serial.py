@@ -11,16 +11,18 @@ from torchep.kernels.block import (
     factorise,
     set_normal_equations,
 )
-from torchep.kernels.lanes import LANES, cast, conj, load, real, store, widen, zeros
+from torchep.kernels.lanes import LANES, cast, conj, load, real, store, widen
 from torchep.kernels.runtime import inline, kernel
-from torchep.kernels.symbols import refined
+from torchep.kernels.symbols import allocate_sums, load_llrs, load_rule, load_setting, refined
 from torchep.kernels.tiles import allocate_tile, load_tile, slot
 
 
 @inline
-def _replace_head(k: int, size: int, new_mean: Any, new_var: Any, window: Any) -> None:
-    """Give symbol k a new marginal. The others keep their conditionals on it: a rank-one update."""
+def replace_head(k: int, size: int, extrinsic: Any, site: Any, window: Any) -> None:
+    """Give symbol k a new site. The others keep their conditionals on it: a rank-one update."""
     covariance, means, slopes = window
+    new_var = 1.0 / (1.0 / extrinsic[1] + widen(site[0]))
+    new_mean = (extrinsic[0] / extrinsic[1] + widen(site[1])) * new_var
     own = slot(means, k)
     var = real(covariance[own, 0])
     inverse, move = 1.0 / var, new_mean - means[own]
@@ -44,7 +46,7 @@ def sweep(
     site: Any,
     alphabet: Any,
     rule: Any,
-    scale: float,
+    scales: Any,
     prior_llr: Any,
     extrinsic: Any,
     new_site: Any,
@@ -54,29 +56,27 @@ def sweep(
     tile = y, h, precision, shift = allocate_tile(channel, symbols)
     memory = h.shape[2] - 1
     factor, window = allocate_factor(symbols, memory, y[0, 0]), allocate_window(memory, y[0, 0])
-    llr, weights = zeros((alphabet[1].size,), narrow), zeros((alphabet[0].shape[1],), narrow)
+    llr, weights = allocate_sums(alphabet, narrow)
     for row in range(start, stop, LANES):
         load_tile(channel, site, row, tile)
         set_normal_equations(y, h, factor)
         factorise(precision, shift, factor)
         for k in range(symbols - 1, -1, -1):
             mean, var = absorb(k, precision[k], shift[k], factor, window)
-            for bit in range(len(llr)):
-                llr[bit] = load(prior_llr, row, k * len(llr) + bit)
-            new_precision, new_shift = refined(
+            load_llrs(prior_llr, row, k, llr)
+            scaled = cast(var, narrow) * load_setting(scales, row, k, narrow)
+            new_precision, new_shift = new = refined(
                 alphabet,
-                rule,
+                load_rule(rule, row, k, narrow),
                 cast(mean, narrow),
-                cast(var * scale, narrow),
+                scaled,
                 llr,
                 cast(precision[k], narrow),
                 cast(shift[k], narrow),
                 weights,
             )
-            new_var = 1.0 / (1.0 / var + widen(new_precision))
-            new_mean = (mean / var + widen(new_shift)) * new_var
-            _replace_head(k, min(memory, symbols - 1 - k), new_mean, new_var, window)
+            replace_head(k, min(memory, symbols - 1 - k), (mean, var), new, window)
             store(extrinsic[0], row, k, mean)
-            store(extrinsic[1], row, k, var * scale)
+            store(extrinsic[1], row, k, scaled)
             store(new_site[0], row, k, new_precision)
             store(new_site[1], row, k, new_shift)

@@ -2,6 +2,8 @@
 
 `alphabet` is (coordinates [F, K, D], positions [F, q]), as in `torchep.modulation.alphabet`.
 Values of symbols are columns [S, 1]. Prior LLRs are [S, Q], or a single row for all symbols.
+`rule` is (damping, floor, whether it is added, whether a negative precision turns positive,
+whether its shift turns with it). Damping and floor have a value for each symbol, or just one.
 """
 
 from typing import Any
@@ -30,8 +32,25 @@ GRAIN = 256 * LANES
 _CERTAIN = 1e30
 # A sum of weights below this has lost terms to underflow.
 _FAINT = 1e-17
-# What becomes of an update whose precision is negative.
-REVERT, ABSOLUTE, NEGATE = 0, 1, 2
+
+
+@inline
+def load_setting(values: Any, row: int, column: int, like: Any) -> Any:
+    """`load`, for values of which one may stand for all."""
+    return constant(like, values[0, 0]) if values.size == 1 else load(values, row, column)
+
+
+@inline
+def load_rule(rule: Any, row: int, column: int, like: Any) -> Any:
+    damping, floor, added, turns, shift_turns = rule
+    damping_here = load_setting(damping, row, column, like)
+    return damping_here, load_setting(floor, row, column, like), added, turns, shift_turns
+
+
+@inline
+def load_llrs(prior_llr: Any, row: int, symbol: int, llr: Any) -> None:
+    for bit in range(len(llr)):
+        llr[bit] = load(prior_llr, row, symbol * len(llr) + bit)
 
 
 @inline
@@ -47,7 +66,7 @@ def _set_log_prior(alphabet: Any, component: int, llr: Any, weights: Any) -> Non
 
 
 @inline
-def _add_log_likelihood(
+def add_log_likelihood(
     alphabet: Any, component: int, mean: Any, precision: Any, weights: Any
 ) -> Any:
     """Return the largest log weight."""
@@ -68,35 +87,44 @@ def _add_log_likelihood(
 
 
 @inline
-def moments(alphabet: Any, mean: Any, precision: Any, llr: Any, weights: Any) -> tuple[Any, Any]:
-    """The mean and variance of the points, weighted by a Gaussian and by the prior `llr` [Q]."""
+def component_moments(
+    alphabet: Any, component: int, mean: Any, precision: Any, llr: Any, weights: Any
+) -> tuple[Any, Any, Any, Any]:
+    """Set the weights of a component's points. Return their mean (x, y), variance and total."""
     points, zero = alphabet[0], constant(precision, 0.0)
     planar = points.shape[2] == 2
-    real_part, imaginary_part, var = zero, zero, zero
-    for component in range(points.shape[0]):
-        _set_log_prior(alphabet, component, llr, weights)
-        largest = _add_log_likelihood(alphabet, component, mean, precision, weights)
-        total, x, y, spread = zero, zero, zero, zero
-        for i in range(points.shape[1]):
-            weight = weights[i] = exp(weights[i] - largest)
-            total, x = total + weight, x + weight * points[component, i, 0]
-            if planar:
-                y += weight * points[component, i, 1]
-        x, y = x / total, y / total
-        for i in range(points.shape[1]):
-            offset = x - points[component, i, 0]
-            distance = offset * offset
-            if planar:
-                offset = y - points[component, i, 1]
-                distance += offset * offset
-            spread += weights[i] * distance
-        var += spread / total
+    _set_log_prior(alphabet, component, llr, weights)
+    largest = add_log_likelihood(alphabet, component, mean, precision, weights)
+    total, x, y, spread = zero, zero, zero, zero
+    for i in range(points.shape[1]):
+        weight = weights[i] = exp(weights[i] - largest)
+        total, x = total + weight, x + weight * points[component, i, 0]
+        if planar:
+            y += weight * points[component, i, 1]
+    x, y = x / total, y / total
+    for i in range(points.shape[1]):
+        offset = x - points[component, i, 0]
+        distance = offset * offset
+        if planar:
+            offset = y - points[component, i, 1]
+            distance += offset * offset
+        spread += weights[i] * distance
+    return x, y, spread / total, total
+
+
+@inline
+def moments(alphabet: Any, mean: Any, precision: Any, llr: Any, weights: Any) -> tuple[Any, Any]:
+    """The mean and variance of the points, weighted by a Gaussian and by the prior `llr` [Q]."""
+    real_part = imaginary_part = var = constant(precision, 0.0)
+    for component in range(len(alphabet[0])):
+        x, y, spread, _ = component_moments(alphabet, component, mean, precision, llr, weights)
+        var += spread
         real_part, imaginary_part = (real_part, x) if component else (x, y)
     return join(real_part, imaginary_part, mean), var
 
 
 @inline
-def _floored(var: Any, floor: float, added: bool) -> Any:
+def floored(var: Any, floor: Any, added: bool) -> Any:
     return var + floor if added else maximum(var, floor)
 
 
@@ -104,44 +132,54 @@ def _floored(var: Any, floor: float, added: bool) -> Any:
 def refined(
     alphabet: Any, rule: Any, mean: Any, var: Any, llr: Any, precision: Any, shift: Any, work: Any
 ) -> tuple[Any, Any]:
-    """The site after one damped step; `rule` is (damping, floor, added, negative)."""
-    damping, floor, added, negative = rule
+    """The site after one damped step."""
+    damping, floor, added, turns, shift_turns = rule
     sharpness = 1.0 / var
     matched_mean, matched_var = moments(alphabet, mean, sharpness, llr, work)
-    matched = 1.0 / _floored(matched_var, floor, added)
+    matched = 1.0 / floored(matched_var, floor, added)
     new_precision = damping * (matched - sharpness) + (1 - damping) * precision
     new_shift = damping * (matched_mean * matched - mean * sharpness) + (1 - damping) * shift
-    if negative == ABSOLUTE:
+    if shift_turns:
         new_shift = where(new_precision < 0.0, -new_shift, new_shift)
-    if negative != REVERT:
+    if turns:
         new_precision = maximum(new_precision, -new_precision)
     valid = new_precision > 0.0
     return where(valid, new_precision, precision), where(valid, new_shift, shift)
 
 
+@inline
+def allocate_sums(alphabet: Any, like: Any) -> tuple[Any, Any]:
+    """Room for the prior LLRs of a symbol, and for the weights of a component's points."""
+    return zeros((alphabet[1].size,), like), zeros((alphabet[0].shape[1],), like)
+
+
+@kernel
+def posterior(
+    start: int, stop: int, alphabet: Any, prior_llr: Any, given: Any, result: Any
+) -> None:
+    """From the Gaussian `given` (mean, var) to the moments `result` (mean, var)."""
+    llr, weights = allocate_sums(alphabet, load(prior_llr, 0, 0))
+    for row in range(start, stop, LANES):
+        load_llrs(prior_llr, row, 0, llr)
+        precision = 1.0 / load(given[1], row, 0)
+        mean, var = moments(alphabet, load(given[0], row, 0), precision, llr, weights)
+        store(result[0], row, 0, mean)
+        store(result[1], row, 0, var)
+
+
 @kernel
 def project(
-    start: int,
-    stop: int,
-    alphabet: Any,
-    prior_llr: Any,
-    scale: float,
-    floor: float,
-    added: bool,
-    precision: Any,
-    shift: Any,
+    start: int, stop: int, alphabet: Any, prior_llr: Any, floor: Any, scale: float, site: Any
 ) -> None:
-    """Set the sites to the mean and the floored variance of the priors."""
-    zero = constant(load(precision, 0, 0), 0.0)
-    origin = constant(load(shift, 0, 0), 0.0)
-    llr, weights = zeros((prior_llr.shape[1],), zero), zeros((alphabet[0].shape[1],), zero)
+    """Set `site` to the priors' mean and floored variance. `floor` is (values, added)."""
+    zero, origin = constant(load(site[0], 0, 0), 0.0), constant(load(site[1], 0, 0), 0.0)
+    llr, weights = allocate_sums(alphabet, zero)
     for row in range(start, stop, LANES):
-        for bit in range(len(llr)):
-            llr[bit] = load(prior_llr, row, bit)
+        load_llrs(prior_llr, row, 0, llr)
         mean, var = moments(alphabet, origin, zero, llr, weights)
-        inverse = 1.0 / _floored(var * scale, floor, added)
-        store(precision, row, 0, inverse)
-        store(shift, row, 0, mean * inverse)
+        inverse = 1.0 / floored(var * scale, load_setting(floor[0], row, 0, zero), floor[1])
+        store(site[0], row, 0, inverse)
+        store(site[1], row, 0, mean * inverse)
 
 
 @kernel
@@ -149,14 +187,13 @@ def refine(
     start: int, stop: int, alphabet: Any, rule: Any, prior_llr: Any, given: Any, result: Any
 ) -> None:
     """From `given` (extrinsic mean, var, site precision, shift) to `result` (precision, shift)."""
-    like = load(prior_llr, 0, 0)
-    llr, weights = zeros((prior_llr.shape[1],), like), zeros((alphabet[0].shape[1],), like)
+    llr, weights = allocate_sums(alphabet, load(prior_llr, 0, 0))
     for row in range(start, stop, LANES):
-        for bit in range(len(llr)):
-            llr[bit] = load(prior_llr, row, bit)
+        load_llrs(prior_llr, row, 0, llr)
         mean, var = load(given[0], row, 0), load(given[1], row, 0)
         precision, shift = load(given[2], row, 0), load(given[3], row, 0)
-        precision, shift = refined(alphabet, rule, mean, var, llr, precision, shift, weights)
+        here = load_rule(rule, row, 0, var)
+        precision, shift = refined(alphabet, here, mean, var, llr, precision, shift, weights)
         store(result[0], row, 0, precision)
         store(result[1], row, 0, shift)
 
@@ -185,7 +222,7 @@ def demap(start: int, stop: int, alphabet: Any, mean: Any, var: Any, llr: Any) -
         for component in range(len(positions)):
             for i in range(len(weights)):
                 log_weights[i] = zero
-            largest = _add_log_likelihood(alphabet, component, centre, precision, log_weights)
+            largest = add_log_likelihood(alphabet, component, centre, precision, log_weights)
             for i in range(len(weights)):
                 weights[i] = exp(log_weights[i] - largest)
             # Sum out the bits from the first on, halving the table each time.

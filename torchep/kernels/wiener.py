@@ -64,16 +64,11 @@ def _drop_row(low: int, high: int, factor: Any) -> None:
 
 
 @inline
-def _solve(k: int, low: int, high: int, h: Any, factor: Any) -> None:
-    """Leave in the work vector the filter for symbol k: covariance⁻¹ times its column of H."""
-    lower, pivots, work = factor
-    branches, band, zero = len(h), lower.shape[1], constant(work[0], 0.0)
-    for i in range(high - low):
-        work[i] = zero
-    for n in range(k, min(k + h.shape[2], high // branches)):
-        for branch in range(branches):
-            work[np.uint64(n * branches + branch - low)] = tap(h, branch, n, n - k)
-    for j in range(k * branches, high):
+def solve(first: int, low: int, high: int, factor: Any, work: Any) -> None:
+    """Multiply `work`, which is zero before row `first`, by the inverse of the covariance."""
+    lower, pivots, _ = factor
+    band = lower.shape[1]
+    for j in range(first, high):
         own, value = slot(lower, j), work[np.uint64(j - low)]
         for d in range(min(band, high - 1 - j)):
             work[np.uint64(j - low + 1 + d)] -= lower[own, d] * value
@@ -86,8 +81,43 @@ def _solve(k: int, low: int, high: int, h: Any, factor: Any) -> None:
 
 
 @inline
-def _filter_output(k: int, first: int, last: int, tile: Any, weights: Any) -> tuple[Any, Any]:
-    """The unbiased output of the filter on samples first … last − 1, and its error variance.
+def design_filter(k: int, before: int, after: int, tile: Any, factor: Any) -> tuple[int, int]:
+    """Slide the window on from symbol k − 1 to k, and return its samples first … last − 1.
+
+    The work vector becomes the filter: the covariance's inverse times the symbol's column of H.
+    """
+    y, h, var, _ = tile
+    (branches, samples), work = y.shape, factor[2]
+    first, last = max(0, k - before), min(samples, k + after + 1)
+    low, high = first * branches, min(samples, k + after) * branches if k else 0
+    for old in range(max(0, low - branches), low):
+        _drop_row(old, high, factor)
+    for new in range(high, last * branches):
+        _append_row(low, new, h, var, factor)
+    for i in range(last * branches - low):
+        work[i] = constant(work[0], 0.0)
+    for n in range(k, min(k + h.shape[2], last)):
+        for branch in range(branches):
+            work[np.uint64(n * branches + branch - low)] = tap(h, branch, n, n - k)
+    solve(k * branches, low, last * branches, factor, work)
+    return first, last
+
+
+@inline
+def response_to(j: int, first: int, last: int, h: Any, weights: Any) -> Any:
+    """The response to symbol j of a filter on samples first … last − 1."""
+    response = constant(weights[0], 0.0)
+    for branch in range(len(h)):
+        for n in range(max(j, first), min(j + h.shape[2], last)):
+            weight = weights[np.uint64((n - first) * len(h) + branch)]
+            response += conj(weight) * tap(h, branch, n, n - j)
+    return response
+
+
+@inline
+def filter_output(k: int, first: int, last: int, tile: Any, weights: Any) -> tuple[Any, Any, Any]:
+    """The unbiased output of the filter on samples first … last − 1, its error variance, and the
+    factor on the weights that removes the bias.
 
     The variance is a sum of positive terms, so it is precise for flat sites too.
     """
@@ -100,17 +130,32 @@ def _filter_output(k: int, first: int, last: int, tile: Any, weights: Any) -> tu
             output += conj(weight) * residual[branch, np.uint64(n)]
             power += abs2(weight)
     for j in range(max(0, first - length + 1), min(last, len(var))):
-        response = zero
-        for branch in range(branches):
-            for n in range(max(j, first), min(j + length, last)):
-                weight = weights[np.uint64((n - first) * branches + branch)]
-                response += conj(weight) * tap(h, branch, n, n - j)
+        response = response_to(j, first, last, h, weights)
         if j == k:
             gain = response
         else:
             power += var[np.uint64(j)] * abs2(response)
     inverse = 1.0 / maximum(abs2(gain), power * TINY)
-    return mean[k] + output * conj(gain) * inverse, power * inverse
+    return mean[k] + output * conj(gain) * inverse, power * inverse, gain * inverse
+
+
+@inline
+def allocate_factor(tile: Any, width: int) -> tuple[Any, Any, Any]:
+    """Room for the factor of a window of `width` samples, and for a work vector."""
+    (branches, samples), length, like = tile[0].shape, tile[1].shape[2], tile[0][0, 0]
+    size = ring_size(min(width, samples) * branches)
+    lower = zeros((size, branches * length - 1), like)
+    return lower, zeros((size,), real(like)), zeros((size,), like)
+
+
+@inline
+def cancel_priors(tile: Any) -> None:
+    """Take the priors' means out of the samples."""
+    y, h, _, mean = tile
+    for branch in range(len(y)):
+        for k in range(len(mean)):
+            for lag in range(h.shape[2]):
+                y[branch, k + lag] -= tap(h, branch, k + lag, lag) * mean[k]
 
 
 @kernel
@@ -118,29 +163,14 @@ def equalize(
     start: int, stop: int, channel: Any, site: Any, mean: Any, var: Any, before: int, after: int
 ) -> None:
     """Set `mean` and `var` [B, N] to the extrinsics given `site` (precision, shift)."""
-    symbols = mean.shape[1]
-    tile = y, h, prior_var, prior_mean = allocate_tile(channel, symbols)
-    (branches, samples), length, like = y.shape, h.shape[2], y[0, 0]
-    size = ring_size(min(before + after + 1, samples) * branches)
-    lower = zeros((size, branches * length - 1), like)
-    factor = lower, zeros((size,), real(like)), zeros((size,), like)
+    tile = allocate_tile(channel, mean.shape[1])
+    factor = allocate_factor(tile, before + after + 1)
     for row in range(start, stop, LANES):
         load_tile(channel, site, row, tile)
         sites_to_moments(tile)
-        for branch in range(branches):
-            for k in range(symbols):
-                for lag in range(length):
-                    y[branch, k + lag] -= tap(h, branch, k + lag, lag) * prior_mean[k]
-        low = high = 0
-        for k in range(symbols):
-            first, last = max(0, k - before), min(samples, k + after + 1)
-            for old in range(low, first * branches):
-                _drop_row(old, high, factor)
-            low = first * branches
-            for new in range(high, last * branches):
-                _append_row(low, new, h, prior_var, factor)
-            high = last * branches
-            _solve(k, low, high, h, factor)
-            extrinsic_mean, extrinsic_var = _filter_output(k, first, last, tile, factor[2])
+        cancel_priors(tile)
+        for k in range(mean.shape[1]):
+            first, last = design_filter(k, before, after, tile, factor)
+            extrinsic_mean, extrinsic_var, _ = filter_output(k, first, last, tile, factor[2])
             store(mean, row, k, extrinsic_mean)
             store(var, row, k, extrinsic_var)

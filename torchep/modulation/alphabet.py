@@ -6,10 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchep.backend import accelerated
 from torchep.gaussian import Gaussian
-from torchep.tensors import CERTAIN, in_chunks
+from torchep.launchers import symbols as on_kernels
+from torchep.modes import full_precision
+from torchep.tensors import CERTAIN, chunk_rows, in_chunks
 
-_CHUNK_ELEMENTS = 2**19
+# The temporaries of a sum, for each coordinate of each point.
+_BYTES_PER_TERM = 64
 
 
 class Alphabet(NamedTuple):
@@ -23,7 +27,10 @@ class Alphabet(NamedTuple):
     positions: Tensor
 
     def moments(self, likelihood: Gaussian | None, prior_llr: Tensor) -> Gaussian:
-        """The mean and variance of likelihood(x)·prior(x) for S symbols; `prior_llr` is [S, Q]."""
+        """The mean and variance of likelihood(x)·prior(x) for symbols [...].
+
+        `prior_llr` [..., Q] has a row for each symbol, or one row for all.
+        """
 
         def of_chunk(llr: Tensor, *message: Tensor) -> Gaussian:
             log_weights = self.log_prior(llr)
@@ -35,7 +42,10 @@ class Alphabet(NamedTuple):
             parts = mean.flatten(0, 2)
             return Gaussian(torch.complex(*parts) if len(parts) == 2 else parts[0], var)
 
-        return Gaussian(*in_chunks(of_chunk, self._chunk, prior_llr, *(likelihood or ())))
+        shape = prior_llr.shape[:-1] if likelihood is None else likelihood.var.shape
+        rows = prior_llr.flatten(0, -2).expand(shape.numel(), -1)
+        moments = in_chunks(of_chunk, self._chunk, rows, *(x.flatten() for x in likelihood or ()))
+        return Gaussian(*(x.reshape(shape) for x in moments))
 
     def demap(self, likelihood: Gaussian) -> Tensor:
         """Exact LLRs [S, Q] of S symbols with equally likely points."""
@@ -53,6 +63,7 @@ class Alphabet(NamedTuple):
         sharpness = (1.0 if mean.is_complex() else 0.5) / var
         return (parts - self.coordinates[..., None]).square().sum(2) * -sharpness
 
+    @full_precision
     def log_prior(self, llr: Tensor) -> Tensor:
         """[F, K, S]: the logarithm of the product of each point's bit probabilities."""
         width = self.positions.shape[1]
@@ -71,4 +82,15 @@ class Alphabet(NamedTuple):
 
     @property
     def _chunk(self) -> int:
-        return _CHUNK_ELEMENTS // self.coordinates.numel()
+        return chunk_rows(self.coordinates.device, self.coordinates.numel() * _BYTES_PER_TERM)
+
+
+def demap(alphabet: Alphabet, message: Gaussian, backend: str) -> Tensor:
+    """Exact LLRs [..., N·Q] of a message [..., N] that is known to be valid."""
+    return _demap(backend, alphabet, message).flatten(-2)
+
+
+@accelerated(on_kernels.demap, on_kernels.demap_backward, gradients=("alphabet", "message"))
+def _demap(alphabet: Alphabet, message: Gaussian) -> Tensor:
+    llr = alphabet.demap(Gaussian(*(x.flatten() for x in message)))
+    return llr.unflatten(0, message.var.shape)
