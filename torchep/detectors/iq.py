@@ -1,18 +1,14 @@
 """Square QAM as two PAM signals, so that I and Q each have a variance of their own."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchep.detectors.sites import Priors
-from torchep.gaussian import Gaussian
+from torchep.modes import has_values
 from torchep.modulation.alphabet import Alphabet
 from torchep.modulation.constellation import Constellation
 from torchep.observation import Observation
-
-Round = Callable[[Observation, Priors, Gaussian | None], Gaussian]
 
 
 def check_separable(constellation: Constellation) -> None:
@@ -24,42 +20,43 @@ def check_separable(constellation: Constellation) -> None:
         )
 
 
-def real_priors(priors: Priors, symbols: int) -> Priors:
-    """The priors of the real symbols I₀, Q₀, I₁, Q₁, … of this many complex ones."""
+def real_priors(priors: Priors, frames: int, symbols: int) -> Priors:
+    """The priors of 2B rows of real symbols: the I, then the Q, of each frame."""
     coordinates, positions = priors.alphabet
     width = positions.shape[1]
     alphabet = Alphabet(coordinates[:1], torch.arange(width, device=positions.device)[None])
-    llr = priors.llr.expand(symbols, -1)[:, positions.flatten()]
-    return Priors(alphabet, llr.reshape(-1, width), priors.backend)
+    llr = priors.llr
+    if len(llr) == frames * symbols:
+        llr = llr[:, positions.flatten()].reshape(frames, 2 * symbols, width)
+        llr = separate(llr).flatten(0, 1)
+    return Priors(alphabet, llr[:, :width], priors.backend)
 
 
 def label_order(llr: Tensor, alphabet: Alphabet) -> Tensor:
-    """LLRs [B, 2N·q] of the real symbols, in the bit order of the complex ones."""
-    order = alphabet.positions.flatten().argsort()
-    return llr.unflatten(1, (llr.shape[1] // len(order), len(order)))[..., order].flatten(1)
+    """LLRs [2B, N·q] of the real symbols as [B, N·2q], in the bit order of the complex ones."""
+    positions = alphabet.positions
+    llr = interleave(llr.unflatten(1, (-1, positions.shape[1])))
+    return llr.unflatten(1, (-1, 2)).flatten(2)[..., positions.flatten().argsort()].flatten(1)
 
 
-def run_on_real_symbols(
-    run: Round, observation: Observation, priors: Priors, previous: Gaussian | None
-) -> Gaussian:
-    """One round on the real symbols of complex frames; `priors` and Gaussians [B, 2N] are real."""
+def interleave(rows: Tensor) -> Tensor:
+    """Rows [2B, N, ...] as frames [B, 2N, ...] of I₀, Q₀, I₁, Q₁, …"""
+    return rows.unflatten(0, (len(rows) // 2, 2)).transpose(1, 2).flatten(1, 2)
+
+
+def separate(frames: Tensor) -> Tensor:
+    """The inverse of `interleave`."""
+    return frames.unflatten(1, (-1, 2)).transpose(1, 2).flatten(0, 1)
+
+
+def real_observation(observation: Observation) -> Observation:
+    """What the real symbols cause: 2B rows if the taps are real, or else B interleaved frames."""
     y, h, noise_var = observation
-    if h.is_meta or h.requires_grad or h.imag.any():
-        return run(_interleaved(observation), priors, previous)
-
-    # Real taps do not mix I and Q, so they are two frames of half the length and bandwidth.
-    def apart(x: Tensor) -> Tensor:
-        return torch.cat([x[:, 0::2], x[:, 1::2]])
-
-    llr = priors.llr.unflatten(0, (len(y), 2 * observation.symbols))
-    extrinsic = run(
-        Observation(
-            torch.cat([y.real, y.imag]), torch.cat([h.real] * 2), torch.cat([noise_var / 2] * 2)
-        ),
-        priors._replace(llr=apart(llr).flatten(0, 1)),
-        None if previous is None else Gaussian(*map(apart, previous)),
-    )
-    return Gaussian(*(torch.stack([x[: len(y)], x[len(y) :]], -1).flatten(1) for x in extrinsic))
+    if not has_values(h) or h.requires_grad or h.imag.any():
+        return _interleaved(observation)
+    # Real taps do not mix I and Q, which halves the bandwidth.
+    taps, noise_var = (x.repeat_interleave(2, 0) for x in (h.real, noise_var / 2))
+    return Observation(torch.stack([y.real, y.imag], 1).flatten(0, 1), taps, noise_var)
 
 
 def _interleaved(observation: Observation) -> Observation:

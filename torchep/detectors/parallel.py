@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchep.checks import check_integer
+from torchep.detectors import iq
 from torchep.detectors.base import EPRound
-from torchep.detectors.sites import Priors, Step
+from torchep.detectors.sites import Step
+from torchep.detectors.slot import Slot
 from torchep.equalizers.base import Equalizer
 from torchep.gaussian import Gaussian, Site
 from torchep.limits import MAX_INNER_ITERATIONS
@@ -28,6 +30,10 @@ class EPDetector(EPRound):
         negative_variance: what the outer step does with one. "revert" keeps the prior's moments,
             "absolute" takes its magnitude (BP-EP), and "negate" also negates the mean.
         prior_variance_scale: multiplies the variance with which sites start.
+        separate_iq: give the I and Q of square QAM a site each, and so a variance each. With
+            complex taps, a Wiener window then counts real samples.
+        adjuster: a module that is called with an `EPView` before each site update and before
+            demapping, and returns an `Adjustment` or None.
         trainable: the names of the values that become parameters.
         backend: for moment matching and demapping; the equalizer's by default.
     """
@@ -44,6 +50,8 @@ class EPDetector(EPRound):
         outer_ep: bool = True,
         negative_variance: str = "revert",
         prior_variance_scale: float = 1.0,
+        separate_iq: bool = False,
+        adjuster: nn.Module | None = None,
         trainable: Iterable[str] = (),
         backend: str | None = None,
     ) -> None:
@@ -65,21 +73,27 @@ class EPDetector(EPRound):
             trainable=trainable,
             layout=equalizer.layout,
             backend=equalizer.backend if backend is None else backend,
+            separate_iq=separate_iq,
+            adjuster=adjuster,
         )
         self.equalizer = equalizer
 
     def inner_loop(
         self,
         observation: Observation,
-        priors: Priors,
+        slot: Slot,
         site: Site,
         steps: list[Step],
         scales: list[Tensor],
     ) -> Gaussian:
-        def equalize(site: Site, scale: Tensor) -> Gaussian:
-            mean, var = self.equalizer.extrinsic(observation, site)
-            return Gaussian(mean, var * scale)
-
         for step, scale in zip(steps, scales, strict=False):
-            site = priors.refine(site, equalize(site, scale), step)
-        return equalize(site, scales[-1])
+            site = slot.refine(site, self._equalize(observation, site, scale), step)
+        return self._equalize(observation, site, scales[-1])
+
+    def _equalize(self, observation: Observation, site: Site, scale: Tensor) -> Gaussian:
+        if observation.symbols == site.shift.shape[1]:
+            mean, var = self.equalizer.extrinsic(observation, site)
+        else:
+            interleaved = Site(*map(iq.interleave, site))
+            mean, var = map(iq.separate, self.equalizer.extrinsic(observation, interleaved))
+        return Gaussian(mean, var * scale)

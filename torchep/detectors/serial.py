@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchep.checks import check_flag, check_integer
+from torchep.detectors import iq
 from torchep.detectors.base import EPRound
 from torchep.detectors.sites import Priors, Step
+from torchep.detectors.slot import Slot
 from torchep.detectors.sweep import sweep
 from torchep.gaussian import Gaussian, Site
 from torchep.limits import MAX_INNER_ITERATIONS
@@ -24,7 +26,8 @@ class SerialEPDetector(EPRound):
         sweeps: how many; their direction alternates.
         backward: the first sweep runs from the last symbol to the first.
         damping: β, one number or one for each sweep.
-        separate_iq: give the I and Q of square QAM a site each, and so a variance each.
+        adjuster: as in `EPDetector`, but the inner stage is "sweep". There it sees the extrinsics
+            of the sweep before, so it is not called before a receiver's very first sweep.
 
     The other options are those of `EPDetector` and its equalizer.
     """
@@ -41,6 +44,7 @@ class SerialEPDetector(EPRound):
         floor_mode: str = "max",
         outer_ep: bool = True,
         prior_variance_scale: float = 1.0,
+        adjuster: nn.Module | None = None,
         trainable: Iterable[str] = (),
         branches: bool = False,
         time_varying: bool = False,
@@ -61,24 +65,55 @@ class SerialEPDetector(EPRound):
             layout=Layout.checked(branches, time_varying),
             backend=backend,
             separate_iq=separate_iq,
+            adjuster=adjuster,
         )
         self.backward = check_flag("backward", backward)
 
     def inner_loop(
         self,
         observation: Observation,
-        priors: Priors,
+        slot: Slot,
         site: Site,
         steps: list[Step],
         scales: list[Tensor],
     ) -> Gaussian:
-        shape = *site.shift.shape, priors.llr.shape[-1]
-        llr = priors.llr.expand(site.shift.numel(), -1).reshape(shape)
-        # A sweep always runs backwards, so a forward one runs on the frame in reverse.
-        is_reversed = False
         for index, (step, scale) in enumerate(zip(steps, scales, strict=True)):
-            if index > 0 or not self.backward:
-                observation, llr, is_reversed = observation.reversed(), llr.flip(1), not is_reversed
-                site = Site(*(x.flip(1) for x in site))
-            extrinsic, site = sweep(observation, priors._replace(llr=llr), site, step, scale)
-        return Gaussian(*(x.flip(1) for x in extrinsic)) if is_reversed else extrinsic
+            step, scale = slot.before_sweep(step, scale)
+            is_forward = (index % 2 == 0) != self.backward
+            extrinsic, site = _sweep(observation, slot.priors, site, step, scale, is_forward)
+            slot.extrinsic, slot.site = extrinsic, site
+        return extrinsic
+
+
+def _sweep(
+    observation: Observation,
+    priors: Priors,
+    site: Site,
+    step: Step,
+    scale: Tensor,
+    is_forward: bool,
+) -> tuple[Gaussian, Site]:
+    """A sweep always runs backwards, so a forward one runs on the frame in reverse."""
+    shape = site.shift.shape
+    is_interleaved = observation.symbols != shape[1]
+
+    def arranged(x: Tensor) -> Tensor:
+        if x.ndim == 0:
+            return x
+        x = x.expand(*shape, *x.shape[2:])
+        x = iq.interleave(x) if is_interleaved else x
+        return x.flip(1) if is_forward else x
+
+    def restored(x: Tensor) -> Tensor:
+        x = x.flip(1) if is_forward else x
+        return iq.separate(x) if is_interleaved else x
+
+    floor = step.floor._replace(value=arranged(step.floor.value))
+    extrinsic, site = sweep(
+        observation.reversed() if is_forward else observation,
+        priors._replace(llr=arranged(priors.for_each(site.shift))),
+        Site(*map(arranged, site)),
+        step._replace(damping=arranged(step.damping), floor=floor),
+        arranged(scale),
+    )
+    return Gaussian(*map(restored, extrinsic)), Site(*map(restored, site))
