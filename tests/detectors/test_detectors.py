@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 import torchep as ep
 from tests import dense
 from tests.links import MILD, PROAKIS_C, send
+from torchep.detectors.frequency import FrequencyEPDetector
 
 
 def problem(points, h, symbols, seed=0, noise_var=0.03):
@@ -174,6 +175,7 @@ DETECTORS = {
     "kalman": lambda c, **options: ep.EPDetector(ep.KalmanEqualizer(**options), c, damping=0.7),
     "wiener": lambda c, **options: ep.EPDetector(ep.WienerEqualizer(**options), c, damping=0.7),
     "serial": lambda c, **options: ep.SerialEPDetector(c, sweeps=2, **options),
+    "frequency": FrequencyEPDetector,
     "bcjr": ep.BCJRDetector,
 }
 
