@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchep.devices import Check, enforce
 from torchep.modes import has_values
 
 # The LLR of a known bit. It is finite, so that sums of logarithms hold no NaN.
@@ -40,16 +41,23 @@ def with_precision(tensor: Tensor, precision: torch.dtype, *, complex: bool = Fa
 
 def require(name: str, rule: str, values: Tensor, holds: Tensor) -> None:
     """Raise, naming the first value for which `holds` is false."""
-    if not has_values(values) or holds.all():
+    if not has_values(values) or values.numel() == 0 or (values.is_cpu and holds.all()):
         return
-    index = tuple((~holds).nonzero()[0].tolist())
-    place = f" at index {list(index)}" if index else ""
-    raise ValueError(f"{name} must be {rule}, got {values[index].item()}{place}")
+    # Found without reading anything, so that a device need not be waited for here.
+    first = holds.flatten().to(torch.uint8).argmin(0, keepdim=True)
+    value, shape = values.detach().flatten()[first], values.shape
+
+    def complaint() -> str:
+        index = [int(i) for i in np.unravel_index(int(first), shape)]
+        place = f" at index {index}" if index else ""
+        return f"{name} must be {rule}, got {value.item()}{place}"
+
+    enforce(Check(holds.all(), complaint))
 
 
 def require_finite(name: str, values: Tensor) -> None:
     # The sum is several times quicker than testing each value, and is finite only if they all are.
-    if has_values(values) and not values.detach().sum().isfinite():
+    if has_values(values) and not (values.is_cpu and values.detach().sum().isfinite()):
         require(name, "finite", values, values.isfinite())
 
 
@@ -60,7 +68,7 @@ def as_llr(name: str, value: Any, length: int, device: torch.device | None = Non
         raise ValueError(
             f"{name} must be real with shape [..., {length}], got {llr.dtype} {list(llr.shape)}"
         )
-    if has_values(llr) and llr.detach().sum().isnan():
+    if has_values(llr) and (not llr.is_cpu or llr.detach().sum().isnan()):
         require(name, "free of NaN", llr, ~llr.isnan())
     return llr.to(precision_of(llr))
 

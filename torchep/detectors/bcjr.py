@@ -5,16 +5,26 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchep.backend import check_backend, launch, use_kernels
+from torchep.backend import accelerated, check_backend, use_kernels
 from torchep.detectors import trellis
 from torchep.detectors.base import check_constellation, check_detector_inputs
+from torchep.launchers import bcjr as on_kernels
 from torchep.limits import MAX_TRELLIS_NODES, MAX_TRELLIS_STATES
 from torchep.modulation.alphabet import Alphabet
 from torchep.modulation.constellation import Constellation
 from torchep.observation import Layout, Observation
-from torchep.tensors import flatten_batch, in_chunks, precision_of, unflatten_batch, with_precision
+from torchep.tensors import (
+    chunk_rows,
+    flatten_batch,
+    in_chunks,
+    precision_of,
+    unflatten_batch,
+    with_precision,
+)
 
-_CHUNK_ELEMENTS = 2**25
+# The temporaries for each branch of the trellis, and how many of them suit a CPU.
+_BYTES_PER_BRANCH = 8
+_CPU_CHUNK_BYTES = 2**28
 
 
 class BCJRResult(NamedTuple):
@@ -58,10 +68,11 @@ class BCJRDetector(nn.Module):
         observation = received.observation(batch, complex_symbols=constellation.is_complex)
         llr = flatten_batch(llr, batch, 1)
         points = with_precision(constellation.points, llr.dtype).to(llr.device)
-        on_kernel = use_kernels(self.backend, *observation, llr, points)
-        frames = _CHUNK_ELEMENTS // (symbols * size * (4 if on_kernel else states))
+        # The kernel keeps the trellis of a few frames only.
+        kept = 4 if use_kernels(self.backend, *observation, llr, points) else states
+        frames = chunk_rows(llr.device, symbols * size * kept * _BYTES_PER_BRANCH, _CPU_CHUNK_BYTES)
         (llr,) = in_chunks(
-            lambda *chunk: [_detect(Observation(*chunk[:3]), points, chunk[3], on_kernel)],
+            lambda *chunk: [_detect(Observation(*chunk[:3]), points, chunk[3], self.backend)],
             frames,
             *observation,
             llr,
@@ -85,7 +96,10 @@ def _count_states(size: int, taps: int, symbols: int) -> int:
     return states
 
 
-def _detect(observation: Observation, points: Tensor, llr: Tensor, on_kernel: bool) -> Tensor:
+_symbol_extrinsics = accelerated(on_kernels.symbol_extrinsics)(trellis.symbol_extrinsics)
+
+
+def _detect(observation: Observation, points: Tensor, llr: Tensor, backend: str) -> Tensor:
     frames, symbols, size = len(llr), observation.symbols, len(points)
     width = size.bit_length() - 1
     # Only the labels matter to these sums, so the points form one component.
@@ -94,21 +108,12 @@ def _detect(observation: Observation, points: Tensor, llr: Tensor, on_kernel: bo
     log_prior = alphabet.log_prior(llr)[0].T.reshape(frames, symbols, size)
     gain = 1.0 if points.is_complex() else 0.5**0.5
     y, h = (with_precision(x * gain, llr.dtype) for x in observation.whitened())
-    if on_kernel:
-        from torchep.kernels.bcjr import symbol_extrinsics
-
-        scores = llr.new_empty(frames, symbols * size)
-        taps = h.flatten(1), h.shape[2], h.shape[3]
-        given = y.flatten(1), taps, points[None], log_prior.flatten(1)
-        launch(symbol_extrinsics, frames, *given, scores)
-    else:
-        scores = trellis.symbol_extrinsics(y, h, points, log_prior)
-    scores = scores.reshape(-1, size).T[None]
+    scores = _symbol_extrinsics(backend, y, h, points, log_prior).reshape(-1, size).T[None]
 
     # A bit's own prior is left out, not subtracted, so a certain bit has an extrinsic too.
     columns = []
     for bit in range(width):
-        others = llr.index_fill(1, alphabet.positions[0, bit], 0.0)
+        others = llr.index_fill(1, alphabet.positions[0, bit : bit + 1], 0.0)
         totals = (scores + alphabet.log_prior(others))[0].unflatten(0, (2**bit, 2, -1))
         clear, set_ = totals.logsumexp((0, 2))
         columns.append(set_ - clear)

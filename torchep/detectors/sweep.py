@@ -38,14 +38,13 @@ def _sweep(
     band, matched = normal_equations(*observation.whitened())
     memory, narrow = band.shape[-1] - 1, site.precision.dtype
     sites = [Site(*pair) for pair in zip(*(x.unbind(1) for x in site), strict=True)]
-    factor = _factorise(band, matched, sites)
+    factor = factorise(band, matched, sites)
 
     # The joint Gaussian of the L − 1 symbols after the current one.
     means, covariance = band.new_zeros(len(band), memory), band.new_zeros(len(band), memory, memory)
     outputs = []
-    settings = (
-        x.expand(site.shift.shape).unbind(1) for x in (step.damping, step.floor.value, scale)
-    )
+    values = step.damping, step.floor.value, scale
+    settings = (x.to(band.device).expand(site.shift.shape).unbind(1) for x in values)
     for (pivot, target, column), old, llr, damping, floor, stretch in reversed(
         list(zip(factor, sites, priors.llr.unbind(1), *settings, strict=True))
     ):
@@ -79,7 +78,7 @@ def _sweep(
     return Gaussian(mean, var), Site(precision, shift)
 
 
-def _factorise(
+def factorise(
     band: Tensor, matched: Tensor, sites: list[Site]
 ) -> list[tuple[Tensor, Tensor, Tensor]]:
     """LDLᴴ from the first symbol on.

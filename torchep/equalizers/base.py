@@ -23,8 +23,9 @@ from torchep.tensors import (
     with_precision,
 )
 
-# The temporaries of `solve`, for each tap and sample, and how many of them suit a CPU.
-_BYTES_PER_TERM = 512
+# The temporaries of `solve` for each sample and tap, and how many of them suit a CPU. A short
+# channel costs as much as a longer one, since symbols are taken in blocks.
+_BYTES_PER_TERM, _FEWEST_TAPS = 240, 12
 _CPU_CHUNK_BYTES = 2**28
 
 # A Numba kernel, followed by its extra arguments.
@@ -105,7 +106,7 @@ def _extrinsic(equalizer: Equalizer, observation: Observation, site: Site) -> Ga
         extrinsic = equalizer.solve(*Observation(y, h, noise_var).whitened(), wide)
         return [with_precision(x, precision_of(y)) for x in extrinsic]
 
-    terms = observation.y[0].numel() * observation.h.shape[-1]
+    terms = observation.y[0].numel() * max(observation.h.shape[-1], _FEWEST_TAPS)
     size = chunk_rows(observation.y.device, terms * _BYTES_PER_TERM, _CPU_CHUNK_BYTES)
     return Gaussian(*in_chunks(of_chunk, size, *observation, *site))
 

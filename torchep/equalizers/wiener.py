@@ -13,9 +13,10 @@ from torchep.equalizers.banded import convolution_matrix, moments_of, solve_each
 from torchep.equalizers.base import Equalizer, Kernel
 from torchep.gaussian import TINY, Gaussian, Site, abs2
 from torchep.observation import Observation
-from torchep.tensors import in_chunks
+from torchep.tensors import chunk_rows, in_chunks
 
-_CHUNK_ELEMENTS = 2**18
+# The temporaries of `_estimate`, for each entry of a window's covariance.
+_BYTES_PER_ENTRY = 64
 # Keeps 0/0 away from a symbol that its window does not see.
 _UNSEEN = 1e-120
 
@@ -62,7 +63,7 @@ class WienerEqualizer(Equalizer):
         if torch.is_grad_enabled() and any(x.requires_grad for x in windows):
             # The window matrices are far larger than the frame: make them again when needed.
             estimate = partial(checkpoint, estimate, use_reentrant=False, preserve_rng_state=False)
-        size = _CHUNK_ELEMENTS // (len(y) * (y.shape[1] * width) ** 2)
+        size = chunk_rows(y.device, len(y) * (y.shape[1] * width) ** 2 * _BYTES_PER_ENTRY)
         return Gaussian(*(x.T for x in in_chunks(estimate, size, *windows)))
 
     def kernel(self, observation: Observation) -> Kernel:

@@ -13,7 +13,7 @@ from torchep.modes import full_precision
 from torchep.tensors import CERTAIN, chunk_rows, in_chunks
 
 # The temporaries of a sum, for each coordinate of each point.
-_BYTES_PER_TERM = 64
+_BYTES_PER_TERM = 32
 
 
 class Alphabet(NamedTuple):
