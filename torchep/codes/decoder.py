@@ -6,12 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from torchep.backend import check_backend
-from torchep.checks import check_flag, check_integer
+from torchep.checks import check_choice, check_flag, check_integer
 from torchep.codes import sum_product
-from torchep.codes.graphs import Rule, Tanner
+from torchep.codes.graphs import Tanner
+from torchep.codes.stopping import Rule
 from torchep.limits import MAX_DECODER_ITERATIONS
 from torchep.modes import has_values
 from torchep.tensors import CERTAIN, as_llr, unflatten_batch
+
+SCHEDULES = ("flooding", "layered")
 
 
 class SparseCode(Protocol):
@@ -42,12 +45,14 @@ class DecoderResult(NamedTuple):
 
 
 class LDPCDecoder(nn.Module):
-    """Flooding sum-product, from a fresh state at every call. Messages are limited to ±20.
+    """Sum-product decoding, from a fresh state at every call. Messages are limited to ±20.
 
     Args:
         code: the code; its punctured bits enter with an LLR of zero.
         max_iterations: the most iterations for a frame.
         early_stop: stop each frame at its first zero syndrome. Turn it off to unroll a fixed depth.
+        schedule: "flooding", as in the paper, or "layered", which needs about half the iterations
+            and, with `early_stop`, also gives up on a frame whose syndrome has stalled.
         backend: "auto", "torch" or "numba".
     """
 
@@ -59,6 +64,7 @@ class LDPCDecoder(nn.Module):
         *,
         max_iterations: int = 100,
         early_stop: bool = True,
+        schedule: str = "flooding",
         backend: str = "auto",
     ) -> None:
         super().__init__()
@@ -68,9 +74,14 @@ class LDPCDecoder(nn.Module):
         )
         self.early_stop = check_flag("early_stop", early_stop)
         self.backend = check_backend(backend)
-        self._graph = Tanner(code.parity_check)
+        layered = check_choice("schedule", schedule, SCHEDULES) == "layered"
+        self._graph = Tanner(code.parity_check, layered=layered)
         edges = torch.from_numpy(self._graph.edge_variables)
         self.register_buffer("edge_variables", edges, persistent=False)
+
+    @property
+    def schedule(self) -> str:
+        return SCHEDULES[self._graph.layered]
 
     def forward(self, llr: Any) -> DecoderResult:
         """Decode LLRs [..., transmitted_length], log P(1)/P(0)."""
@@ -99,4 +110,5 @@ class LDPCDecoder(nn.Module):
         return DecoderResult(*(unflatten_batch(field, batch) for field in fields))
 
     def extra_repr(self) -> str:
-        return f"max_iterations={self.max_iterations}, early_stop={self.early_stop}"
+        schedule = ", schedule='layered'" * self._graph.layered
+        return f"max_iterations={self.max_iterations}, early_stop={self.early_stop}{schedule}"

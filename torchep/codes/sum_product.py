@@ -1,20 +1,20 @@
-"""Flooding sum-product decoding as differentiable tensor operations."""
+"""Sum-product decoding as differentiable tensor operations. Frames are the last dimension."""
 
 import torch
 from torch import Tensor
 
 from torchep.backend import accelerated
-from torchep.codes.graphs import Rule, Tanner
+from torchep.codes.graphs import Tanner
+from torchep.codes.stopping import Outcome, Rule, has_stalled
 from torchep.launchers import decoder as launchers
-from torchep.modes import has_values
 from torchep.tensors import chunk_rows, in_chunks
 
 # No message is surer than this LLR.
 MESSAGE_LIMIT = 20.0
+# The layered schedule also limits what it takes from the channel, and its running posteriors.
+CHANNEL_LIMIT, POSTERIOR_LIMIT = 40.0, 60.0
 # An iteration holds about this many arrays of messages.
 _TEMPORARIES = 8
-# Finding the frames that are done makes the host wait for a device, so it looks only this often.
-_ITERATIONS_A_WAIT = 10
 
 
 @accelerated(
@@ -25,89 +25,91 @@ def decode(llr: Tensor, edges: Tensor, graph: Tanner, rule: Rule) -> tuple[Tenso
 
     `edges` is the graph's `edge_variables`, on the device of `llr`.
     """
+    schedule = _in_layers if graph.layered else _flood
     size = chunk_rows(llr.device, _TEMPORARIES * len(edges) * llr.element_size())
     extrinsic, converged, iterations = in_chunks(
-        lambda chunk: _iterate(chunk, edges, graph.groups, rule), max(size // 16, 1) * 16, llr
+        lambda chunk: schedule(chunk, edges, graph, rule), max(size // 16, 1) * 16, llr
     )
     return extrinsic, converged, iterations
 
 
-def _iterate(
-    llr: Tensor, edges: Tensor, groups: list[tuple[int, int]], rule: Rule
-) -> tuple[Tensor, Tensor, Tensor]:
-    sizes = [degree * checks for degree, checks in groups]
-
-    def by_check(edges: Tensor) -> list[Tensor]:
-        return [x.unflatten(0, shape) for x, shape in zip(edges.split(sizes), groups, strict=True)]
-
-    channel, outcome = llr.T.contiguous(), _Outcome(llr)
+def _flood(llr: Tensor, edges: Tensor, graph: Tanner, rule: Rule) -> tuple[Tensor, Tensor, Tensor]:
+    """All checks at once, then all variables."""
+    channel, outcome = llr.T.contiguous(), Outcome(llr)
     to_checks = channel.index_select(0, edges)
     for iteration in range(1, rule.max_iterations + 1):
-        limited = by_check(to_checks.clamp(-MESSAGE_LIMIT, MESSAGE_LIMIT))
-        from_checks = torch.cat([_check_messages(group).flatten(0, 1) for group in limited])
+        groups = _by_group(to_checks, graph)
+        from_checks = torch.cat([_check_messages(group).flatten(0, 1) for group in groups])
         extrinsic = torch.zeros_like(channel).index_add(0, edges, from_checks)
         posterior = channel + extrinsic
         at_edges = posterior.index_select(0, edges)
         to_checks = at_edges - from_checks
-        if iteration < rule.max_iterations and not rule.early_stop:
-            continue
-
-        # A tie is no decision, or LLRs of zero would pass for the all-zero codeword.
-        solved = posterior.detach().abs().amin(0) > 0
-        for group in by_check(at_edges.detach()):
-            solved &= _parity_signs(group).prod(0).amin(0) > 0
-        outcome.record(extrinsic, solved, iteration)
-        if iteration < rule.max_iterations and (left := outcome.retire(iteration)) is not None:
-            if len(left) == 0:
-                break
-            channel, to_checks = channel.index_select(1, left), to_checks.index_select(1, left)
+        last = iteration == rule.max_iterations
+        if last or rule.early_stop:
+            solved = _is_codeword(posterior, _syndrome(at_edges, graph))
+            outcome.record(extrinsic, solved, solved, iteration)
+            if not last and (left := outcome.retire(iteration)) is not None:
+                if len(left) == 0:
+                    break
+                channel, to_checks = (x.index_select(1, left) for x in (channel, to_checks))
     return outcome.result()
 
 
-class _Outcome:
-    """The results of each frame, frozen once it stops. Frames are columns."""
+def _in_layers(
+    llr: Tensor, edges: Tensor, graph: Tanner, rule: Rule
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One group of checks after another, each hearing what the ones before it have said."""
+    limited, outcome = llr.clamp(-CHANNEL_LIMIT, CHANNEL_LIMIT), Outcome(llr)
+    posterior = channel = limited.T.contiguous()
+    layers, before = [layer.flatten() for layer in _by_group(edges, graph)], None
+    messages = [llr.new_zeros(1, len(llr))] * len(layers)
+    for iteration in range(1, rule.max_iterations + 1):
+        for i, (layer, shape) in enumerate(zip(layers, graph.groups, strict=True)):
+            rest = posterior.index_select(0, layer) - messages[i]
+            updated = rest + _check_messages(rest.unflatten(0, shape)).flatten(0, 1)
+            updated = updated.clamp(-POSTERIOR_LIMIT, POSTERIOR_LIMIT)
+            # A check later takes back only what the limit let it add.
+            posterior, messages[i] = posterior.index_copy(0, layer, updated), updated - rest
+        last = iteration == rule.max_iterations
+        if last or rule.early_stop:
+            syndrome = _syndrome(posterior.detach().index_select(0, edges), graph)
+            solved = _is_codeword(posterior, syndrome)
+            stopped = solved if before is None else solved | has_stalled(syndrome, before)
+            outcome.record(posterior - channel, solved, stopped, iteration)
+            before = syndrome
+            if not last and (left := outcome.retire(iteration)) is not None:
+                if len(left) == 0:
+                    break
+                channel, posterior, before, *messages = (
+                    x.index_select(1, left) for x in (channel, posterior, before, *messages)
+                )
+    extrinsic, converged, iterations = outcome.result()
+    # A word that overrules an input beyond the limit is not the one that the caller gets.
+    agrees = ((llr + extrinsic > 0) == (limited + extrinsic > 0)).all(1)
+    return extrinsic, converged & agrees, iterations
 
-    def __init__(self, llr: Tensor) -> None:
-        self._frames = torch.arange(len(llr), device=llr.device)
-        self._period = 1 if llr.is_cpu else _ITERATIONS_A_WAIT
-        self._latest: list[Tensor] = []
-        self._retired: list[list[Tensor]] = []
-        # Which columns have stopped but are still in the batch; None if there are none.
-        self._stopped: Tensor | None = None
 
-    def record(self, extrinsic: Tensor, solved: Tensor, iteration: int) -> None:
-        fields, stopped = [extrinsic, solved, torch.full_like(self._frames, iteration)], solved
-        if self._stopped is not None:
-            fields = [x.where(self._stopped, y) for x, y in zip(self._latest, fields, strict=True)]
-            stopped = stopped | self._stopped
-        self._latest, self._stopped = fields, stopped
+def _by_group(edges: Tensor, graph: Tanner) -> list[Tensor]:
+    """Values [edges, ...] as [degree, checks, ...] for each group."""
+    parts = edges.split([degree * checks for degree, checks in graph.groups])
+    return [x.unflatten(0, shape) for x, shape in zip(parts, graph.groups, strict=True)]
 
-    def retire(self, iteration: int) -> Tensor | None:
-        """Set the stopped frames aside and return the columns left, or None if all stay."""
-        assert self._stopped is not None
-        if iteration % self._period or not has_values(self._stopped):
-            return None
-        stopped, self._stopped = self._stopped, None
-        count = int(stopped.sum())
-        if count == 0 and len(stopped):
-            return None
-        left, done = stopped.byte().argsort(stable=True).split([len(stopped) - count, count])
-        self._retired.append([x.index_select(-1, done) for x in (self._frames, *self._latest)])
-        self._frames, self._latest = self._frames[left], []
-        return left
 
-    def result(self) -> tuple[Tensor, Tensor, Tensor]:
-        parts = self._retired + [[self._frames, *self._latest]] * bool(self._latest)
-        frames, extrinsic, converged, iterations = (
-            torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)
-        )
-        order = frames.argsort()
-        return extrinsic.T[order], converged[order], iterations[order]
+def _syndrome(at_edges: Tensor, graph: Tanner) -> Tensor:
+    """Which checks fail [checks, B], given the posterior at each edge."""
+    signs = _by_group(_parity_signs(at_edges.detach()), graph)
+    return torch.cat([group.prod(0) for group in signs]) < 0
+
+
+def _is_codeword(posterior: Tensor, syndrome: Tensor) -> Tensor:
+    # A tie is no decision, or LLRs of zero would pass for the all-zero codeword.
+    return (posterior.detach().abs().amin(0) > 0) & ~syndrome.any(0)
 
 
 def _parity_signs(llr: Tensor) -> Tensor:
     """+1 for a likely zero and −1 for a likely one."""
-    return torch.copysign(llr.new_ones(()), -llr)
+    # Unlike −llr, this takes a tie for a zero, as the decisions do.
+    return torch.copysign(llr.new_ones(()), 0 - llr)
 
 
 def _check_messages(llr: Tensor) -> Tensor:
@@ -116,6 +118,7 @@ def _check_messages(llr: Tensor) -> Tensor:
     This is the tanh rule written on doubts (error probabilities), which stay precise where tanh
     rounds to one.
     """
+    llr = llr.clamp(-MESSAGE_LIMIT, MESSAGE_LIMIT)
     signs = _parity_signs(llr.detach())
     doubts = (signs * llr).sigmoid().unbind()
     if len(doubts) == 1:

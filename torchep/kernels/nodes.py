@@ -18,6 +18,7 @@ from torchep.kernels.lanes import (
     maximum,
     minimum,
     scatter,
+    where,
     zeros,
 )
 from torchep.kernels.runtime import inline
@@ -27,11 +28,11 @@ MESSAGE_LIMIT = 20.0
 SURE, UNSURE = math.exp(MESSAGE_LIMIT), math.exp(-MESSAGE_LIMIT)
 # Up to these degrees, products of messages fit in float32. Larger checks are rescaled on the way,
 # and larger variables keep their channel and extrinsic values as logarithms.
-_SMALL_CHECK, _SMALL_VARIABLE = 7, 3
+_SMALL_CHECK, SMALL_VARIABLE = 7, 3
 
 
 @inline
-def _limited(ratio: Any) -> Any:
+def limited(ratio: Any) -> Any:
     return minimum(maximum(ratio, UNSURE), SURE)
 
 
@@ -51,8 +52,11 @@ def _add_bit(even: Any, odd: Any, ratio: Any, rescale: bool) -> tuple[Any, Any]:
 
 
 @inline
-def _update_check(messages: Any, first: int, degree: int, before: Any) -> None:
+def update_check(messages: Any, first: int, degree: int, before: Any) -> None:
     start, none = constant(messages[0], UNSURE), constant(messages[0], 0.0)
+    if degree == 1:
+        messages[np.uint64(first)] = start
+        return
     even, odd = start, none
     for i in range(degree):
         before[i, 0], before[i, 1] = even, odd
@@ -73,23 +77,21 @@ def _two_bits(a: Any, b: Any) -> tuple[Any, Any]:
 
 
 @inline
-def _answer_pair(messages: Any, edge: Any, a: Any, b: Any, left: Any, right: Any) -> None:
+def _answer_pair(a: Any, b: Any, left: Any, right: Any) -> tuple[Any, Any]:
     even = left[0] * right[0] + left[1] * right[1]
     odd = left[0] * right[1] + left[1] * right[0]
-    messages[edge] = (odd + b * even) / (even + b * odd)
-    messages[edge + np.uint64(1)] = (odd + a * even) / (even + a * odd)
+    return (odd + b * even) / (even + b * odd), (odd + a * even) / (even + a * odd)
 
 
 @inline
-def _update_check_of_six(messages: Any, first: int) -> None:
-    """The commonest check, as three pairs that stay in registers."""
-    i, j, k, one = np.uint64(first), np.uint64(first + 2), np.uint64(first + 4), np.uint64(1)
-    a, b, c = messages[i], messages[i + one], messages[j]
-    d, e, f = messages[j + one], messages[k], messages[k + one]
+def answer_six(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> tuple[Any, ...]:
+    """The messages from the commonest check, as three pairs that stay in registers."""
     low, middle, high = _two_bits(a, b), _two_bits(c, d), _two_bits(e, f)
-    _answer_pair(messages, i, a, b, middle, high)
-    _answer_pair(messages, j, c, d, low, high)
-    _answer_pair(messages, k, e, f, low, middle)
+    return (
+        _answer_pair(a, b, middle, high)
+        + _answer_pair(c, d, low, high)
+        + _answer_pair(e, f, low, middle)
+    )
 
 
 @inline
@@ -97,41 +99,52 @@ def update_checks(starts: Any, messages: Any, before: Any) -> None:
     for check in range(len(starts) - 1):
         first, degree = starts[check], starts[check + 1] - starts[check]
         if degree == 6:
-            _update_check_of_six(messages, first)
-        elif degree == 1:
-            messages[first] = constant(messages[0], UNSURE)
+            i, j, k = np.uint64(first), np.uint64(first + 1), np.uint64(first + 2)
+            u, v, w = np.uint64(first + 3), np.uint64(first + 4), np.uint64(first + 5)
+            m = messages
+            m[i], m[j], m[k], m[u], m[v], m[w] = answer_six(m[i], m[j], m[k], m[u], m[v], m[w])
         else:
-            _update_check(messages, first, degree, before)
+            update_check(messages, first, degree, before)
+
+
+@inline
+def _heard(messages: Any, edges: Any, edge: int, deaf: int) -> Any:
+    return where(mask_of(deaf), 1.0, gather(messages, edges, edge))
 
 
 @inline
 def update_variables(
-    starts: Any, edges: Any, channel: Any, messages: Any, extrinsic: Any, hard: Any
+    starts: Any, edges: Any, channel: Any, messages: Any, extrinsic: Any, hard: Any, deaf: int
 ) -> int:
-    """Also set the extrinsics and hard decisions. Return the lanes in which some bit is a tie."""
+    """Also set the extrinsics and hard decisions. Return the lanes in which some bit is a tie.
+
+    The lanes `deaf` ignore the checks' messages.
+    """
     ties, one = mask_of(0), constant(channel[0], 1.0)
     for variable in range(len(channel)):
         first, last, own = starts[variable], starts[variable + 1], channel[variable]
         if last - first == 3:
-            a, b = gather(messages, edges, first), gather(messages, edges, first + 1)
-            c = gather(messages, edges, first + 2)
-            scatter(messages, edges, first, _limited(b * c * own))
-            scatter(messages, edges, first + 1, _limited(a * c * own))
-            scatter(messages, edges, first + 2, _limited(a * b * own))
+            a, b = _heard(messages, edges, first, deaf), _heard(messages, edges, first + 1, deaf)
+            c = _heard(messages, edges, first + 2, deaf)
+            scatter(messages, edges, first, limited(b * c * own))
+            scatter(messages, edges, first + 1, limited(a * c * own))
+            scatter(messages, edges, first + 2, limited(a * b * own))
             extrinsic[variable] = a * b * c
             posterior = a * b * c * own
         else:
             product, total = one, one - 1.0
             for edge in range(first, last):
-                product *= gather(messages, edges, edge)
-                if last - first > _SMALL_VARIABLE and (last - 1 - edge) % 3 == 0:
+                product *= _heard(messages, edges, edge, deaf)
+                if last - first > SMALL_VARIABLE and (last - 1 - edge) % 3 == 0:
                     product, total = one, total + log(product)
-            if last - first > _SMALL_VARIABLE:
+            if last - first > SMALL_VARIABLE:
                 extrinsic[variable], posterior = total, _ratio(own + total)
             else:
                 extrinsic[variable], posterior = product, own * product
             for edge in range(first, last):
-                scatter(messages, edges, edge, _limited(posterior / gather(messages, edges, edge)))
+                scatter(
+                    messages, edges, edge, limited(posterior / _heard(messages, edges, edge, deaf))
+                )
         hard[variable] = mask_bits(posterior > 1.0)
         ties = ties | (posterior == 1.0)
     return mask_bits(ties)
@@ -149,9 +162,9 @@ def allocate_messages(count: int, like: Any) -> Any:
 def opening(llr: Any, degree: int) -> tuple[Any, Any]:
     """A variable's channel value, and its first message."""
     ratio = _ratio(llr)
-    return llr if degree > _SMALL_VARIABLE else ratio, _limited(ratio)
+    return llr if degree > SMALL_VARIABLE else ratio, limited(ratio)
 
 
 @inline
 def as_llr(extrinsic: Any, degree: int) -> Any:
-    return extrinsic if degree > _SMALL_VARIABLE else log(extrinsic)
+    return extrinsic if degree > SMALL_VARIABLE else log(extrinsic)

@@ -1,8 +1,4 @@
-"""Flooding sum-product decoding, in two layouts that give the same bits and LLRs.
-
-Together, each lane holds a frame, and takes the next waiting one as soon as its own is done.
-Singly, the lanes hold nodes of one frame, which is slower for each edge but leaves no lane idle.
-"""
+"""Flooding sum-product decoding, in the two layouts of `torchep.kernels.seats`."""
 
 from typing import Any
 
@@ -10,16 +6,17 @@ import numpy as np
 
 from torchep.kernels.lanes import (
     LANES,
-    constant,
     gather,
-    lane,
     load,
     mask_of,
+    numbers,
     scatter,
+    store,
     where,
     zeros,
 )
 from torchep.kernels.nodes import (
+    SMALL_VARIABLE,
     allocate_messages,
     as_llr,
     opening,
@@ -27,119 +24,112 @@ from torchep.kernels.nodes import (
     update_variables,
 )
 from torchep.kernels.runtime import inline, kernel
-
-_ALL_LANES = (1 << LANES) - 1
-
-
-@inline
-def _unsatisfied(starts: Any, edge_variables: Any, hard: Any, failing: int) -> int:
-    """Add to `failing` the lanes with a non-zero syndrome."""
-    for check in range(len(starts) - 1):
-        if failing == _ALL_LANES:
-            break
-        parity = 0
-        for edge in range(starts[check], starts[check + 1]):
-            parity ^= hard[edge_variables[np.uint64(edge)]]
-        failing |= parity
-    return failing
+from torchep.kernels.seats import ALL_LANES, FEW_FRAMES, members, move_lane, parity, seat
 
 
 @inline
-def _admit(
-    llr: Any, frames: Any, lanes: Any, starts: Any, edges: Any, channel: Any, messages: Any
-) -> None:
+def _admit(llr: Any, frames: Any, lanes: Any, large: Any, channel: Any) -> None:
     """Start frame frames[i] in each lane i of `lanes`."""
-    fresh = mask_of(0)
-    for i in lanes:
-        fresh = fresh | mask_of(1 << i)
-    for variable in range(len(channel)):
-        first, last, value = starts[variable], starts[variable + 1], constant(channel[0], 0.0)
+    for first in range(0, len(channel), LANES):
         for i in lanes:
-            value = where(mask_of(1 << i), llr[np.uint64(frames[i]), variable], value)
-        own, message = opening(value, last - first)
-        channel[variable] = where(fresh, own, channel[variable])
-        for edge in range(first, last):
-            scatter(messages, edges, edge, where(fresh, message, gather(messages, edges, edge)))
+            value = load(llr[frames[i]], first, 0)
+            own = where(mask_of(large[first // LANES]), value, opening(value, 1)[0])
+            store(numbers(channel), first, i, own)
 
 
 @inline
-def _release(extrinsic_llr: Any, frames: Any, lanes: Any, starts: Any, extrinsic: Any) -> None:
+def _release(extrinsic_llr: Any, frames: Any, lanes: Any, large: Any, extrinsic: Any) -> None:
     """Write out the extrinsic LLRs of frame frames[i] for each lane i of `lanes`."""
-    for variable in range(len(extrinsic)):
-        value = as_llr(extrinsic[variable], starts[variable + 1] - starts[variable])
+    for first in range(0, len(extrinsic), LANES):
         for i in lanes:
-            extrinsic_llr[np.uint64(frames[i]), variable] = lane(value, i)
+            value = load(numbers(extrinsic), first, i)
+            value = where(mask_of(large[first // LANES]), value, as_llr(value, 1))
+            store(extrinsic_llr[frames[i]], first, 0, value)
 
 
 @inline
-def _decode_together(start: int, stop: int, llr: Any, graph: Any, rule: Any, results: Any) -> None:
+def _decode_together(
+    start: int, stop: int, llr: Any, graph: Any, rule: Any, results: Any, messages: Any
+) -> tuple[Any, Any]:
+    """Decode all but the last few frames. Return the lanes of those, and each lane's frame."""
     (max_iterations, early_stop), (extrinsic_llr, converged, iterations) = rule, results
-    check_starts, edge_variables, variable_starts, variable_edges, largest_check = graph
-    like, length = load(llr, 0, 0), llr.shape[1]
+    check_starts, edge_variables, starts, edges, largest_check = graph
+    like, length = messages[0], llr.shape[1]
     channel, extrinsic = zeros((length,), like), zeros((length,), like)
-    messages, before = allocate_messages(check_starts[-1], like), zeros((largest_check, 2), like)
-    hard = np.zeros(length, np.uint16)
-    frames, changing = np.zeros(LANES, np.int64), np.zeros(LANES, np.int64)
-    waiting, idle = start, _ALL_LANES
-    while waiting < stop or idle != _ALL_LANES:
-        count = 0
-        for i in range(LANES):
-            if idle >> i & 1 and waiting < stop:
-                frames[i], iterations[waiting], changing[count] = waiting, 0, i
-                idle, waiting, count = idle & ~(1 << i), waiting + 1, count + 1
-        if count:
-            _admit(
-                llr, frames, changing[:count], variable_starts, variable_edges, channel, messages
-            )
-
-        update_checks(check_starts, messages, before)
-        ties = update_variables(variable_starts, variable_edges, channel, messages, extrinsic, hard)
-        failing = _unsatisfied(check_starts, edge_variables, hard, ties | idle)
-
-        count = 0
-        for i in range(LANES):
-            if idle >> i & 1:
-                continue
+    before, hard = zeros((largest_check, 2), like), np.zeros(length, np.uint16)
+    for variable in range(length):
+        channel[variable] = like
+    # Which of each 16 variables keep logarithms. As in `load`, the last one fills the last run.
+    large = np.zeros(length // LANES + 1, np.uint16)
+    for place in range(len(large) * LANES):
+        variable = min(place, length - 1)
+        if starts[variable + 1] - starts[variable] > SMALL_VARIABLE:
+            large[place // LANES] |= 1 << place % LANES
+    frames, room = np.zeros(LANES, np.int64), np.zeros(LANES, np.int64)
+    waiting, busy = start, 0
+    while waiting < stop or len(members(busy, room)) > FEW_FRAMES:
+        if busy:
+            update_checks(check_starts, messages, before)
+        # A fresh lane hears no check, so this turn gives it its opening messages.
+        fresh, waiting = seat(frames, busy, waiting, stop)
+        if fresh:
+            _admit(llr, frames, members(fresh, room), large, channel)
+        failing = update_variables(starts, edges, channel, messages, extrinsic, hard, fresh)
+        failing |= ALL_LANES & ~busy
+        for check in range(len(check_starts) - 1):
+            if failing == ALL_LANES:
+                break
+            failing |= parity(check_starts, edge_variables, hard, check)
+        done = 0
+        for i in members(busy, room):
             frame = frames[i]
             iterations[frame] += 1
             converged[frame] = not failing >> i & 1
             if iterations[frame] == max_iterations or (early_stop and converged[frame]):
-                changing[count], idle, count = i, idle | 1 << i, count + 1
-        if count:
-            _release(extrinsic_llr, frames, changing[:count], variable_starts, extrinsic)
+                done |= 1 << i
+        if done:
+            _release(extrinsic_llr, frames, members(done, room), large, extrinsic)
+        busy = busy & ~done | fresh
+    return members(busy, room), frames
 
 
 @inline
 def _is_codeword(starts: Any, edge_places: Any, hard: Any) -> bool:
     for check in range(len(starts) - 1):
-        parity = 0
+        failing = 0
         for edge in range(starts[check], starts[check + 1]):
             place = np.int64(edge_places[np.uint64(edge)])
-            parity ^= hard[np.uint64(place // LANES)] >> place % LANES
-        if parity & 1:
+            failing ^= hard[np.uint64(place // LANES)] >> place % LANES
+        if failing & 1:
             return False
     return True
 
 
 @inline
-def _decode_singly(start: int, stop: int, llr: Any, graphs: Any, rule: Any, results: Any) -> None:
+def _decode_singly(
+    lanes: Any, frames: Any, llr: Any, graphs: Any, rule: Any, results: Any, begun: Any
+) -> None:
+    """Finish frame frames[i] for each i of `lanes`, from lane i of `begun` if it has begun."""
     (max_iterations, early_stop), (extrinsic_llr, converged, iterations) = rule, results
     plain_starts, _, _, _, largest_check = graphs[0]
-    check_starts, starts, edges, variables, edge_places = graphs[1]
-    like, tiles = load(llr, 0, 0), len(variables)
+    check_starts, check_edges, starts, edges, variables, edge_places = graphs[1]
+    like, tiles = begun[0], len(variables)
     channel, extrinsic = zeros((tiles,), like), zeros((tiles,), like)
     messages, before = allocate_messages(check_starts[-1], like), zeros((largest_check, 2), like)
     hard = np.zeros(tiles, np.uint16)
-    for frame in range(start, stop):
+    for i in lanes:
+        frame = frames[i]
         for tile in range(tiles):
             degree = starts[tile + 1] - starts[tile]
             channel[tile], message = opening(gather(llr[frame], variables, tile), degree)
             for row in range(starts[tile], starts[tile + 1]):
                 scatter(messages, edges, row, message)
-        for iteration in range(max_iterations):
+        if iterations[frame]:
+            move_lane(begun, i, check_edges, messages)
+        while iterations[frame] < max_iterations:
             update_checks(check_starts, messages, before)
-            ties = update_variables(starts, edges, channel, messages, extrinsic, hard)
-            iterations[frame] = iteration + 1
+            ties = update_variables(starts, edges, channel, messages, extrinsic, hard, 0)
+            iterations[frame] += 1
             converged[frame] = ties == 0 and _is_codeword(plain_starts, edge_places, hard)
             if early_stop and converged[frame]:
                 break
@@ -149,15 +139,17 @@ def _decode_singly(start: int, stop: int, llr: Any, graphs: Any, rule: Any, resu
 
 
 @kernel
-def decode(
-    start: int, stop: int, llr: Any, graphs: Any, singly: bool, rule: Any, results: Any
-) -> None:
+def decode(start: int, stop: int, llr: Any, graphs: Any, rule: Any, results: Any) -> None:
     """Decode llr[start:stop] ([frames, n]), given the plain graph and the tiled one.
 
-    `rule` is (max_iterations, early_stop) and `results` is (extrinsic LLRs, converged, iterations).
-    Both layouts are in one kernel, so that no batch size meets the compiler after the first call.
+    `rule` is (max_iterations, early_stop) and `results` is (extrinsic LLRs, converged, iterations),
+    with the iterations at zero.
     """
-    if singly:
-        _decode_singly(start, stop, llr, graphs, rule, results)
+    together = stop - start > FEW_FRAMES
+    messages = allocate_messages(graphs[0][0][-1] * together, load(llr, 0, 0))
+    if together:
+        lanes, frames = _decode_together(start, stop, llr, graphs[0], rule, results, messages)
     else:
-        _decode_together(start, stop, llr, graphs[0], rule, results)
+        lanes, frames = np.arange(stop - start), np.arange(start, stop)
+    if len(lanes):
+        _decode_singly(lanes, frames, llr, graphs, rule, results, messages)

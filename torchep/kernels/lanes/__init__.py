@@ -23,7 +23,7 @@ from torchep.kernels.lanes.arithmetic import (
 )
 from torchep.kernels.lanes.elementary import exp, log
 from torchep.kernels.lanes.indexing import gather, scatter
-from torchep.kernels.lanes.memory import load, store, zeros
+from torchep.kernels.lanes.memory import load, numbers, store, zeros
 from torchep.kernels.lanes.model import LANES
 
 __all__ = [
@@ -43,6 +43,7 @@ __all__ = [
     "mask_of",
     "maximum",
     "minimum",
+    "numbers",
     "real",
     "scatter",
     "store",

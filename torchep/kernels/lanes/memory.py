@@ -1,5 +1,6 @@
 """Arrays of lanes, and moves between lanes and ordinary arrays."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from numba.extending import intrinsic, overload
 from torchep.kernels.lanes.arithmetic import resize
 from torchep.kernels.lanes.model import LANES, Lanes, merge, split
 
+_WORD = ir.IntType(32)
+
 
 def _lanes_of(array: Any) -> Lanes:
     is_complex = isinstance(array.dtype, types.Complex)
@@ -21,43 +24,70 @@ def _size(kind: Lanes) -> int:
     return LANES * kind.bits // 8 * (1 + kind.is_complex)
 
 
-def _addresses(context: Any, builder: Any, signature: Any, values: Any) -> list[list[Any]]:
-    """For each part and lane, a pointer to array[min(row + lane, last row), column]."""
-    kind = _lanes_of(signature.args[0])
-    array = context.make_array(signature.args[0])(context, builder, values[0])
-    rows, columns = cgutils.unpack_tuple(builder, array.shape)
-    row, column = values[1:3]
-    last = builder.sub(rows, rows.type(1))
-    addresses: list[list[Any]] = [[] for _ in range(1 + kind.is_complex)]
-    for lane in range(LANES):
-        own = builder.add(row, row.type(lane))
-        own = builder.select(builder.icmp_signed("<", own, last), own, last)
-        item = builder.gep(array.data, [builder.add(builder.mul(own, columns), column)])
-        number = builder.bitcast(item, kind.vector.element.as_pointer())
-        for part, pointers in enumerate(addresses):
-            pointers.append(builder.gep(number, [row.type(part)]))
-    return addresses
+class _Column:
+    """Where array[row : row + LANES, column] lies. An array [rows] is a single column."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.builder, self.kind = builder, _lanes_of(signature.args[0])
+        array = context.make_array(signature.args[0])(context, builder, values[0])
+        row, column = values[1:3]
+        rows, self.columns = [*cgutils.unpack_tuple(builder, array.shape), row.type(1)][:2]
+        self.data, self.row, self.column = array.data, row, column
+        self.last = builder.sub(rows, row.type(1))
+        whole = builder.icmp_signed("<=", builder.add(row, row.type(LANES)), rows)
+        self.is_run = builder.and_(whole, builder.icmp_signed("==", self.columns, row.type(1)))
+
+    def run(self) -> Any:
+        """A pointer to all the numbers as one vector, if they lie side by side."""
+        vector = ir.VectorType(self.kind.vector.element, LANES * (1 + self.kind.is_complex))
+        return self.builder.bitcast(self.builder.gep(self.data, [self.row]), vector.as_pointer())
+
+    def pointers(self) -> list[list[Any]]:
+        """For each part and lane, a pointer to its number. Lanes past the last row repeat it."""
+        builder, word = self.builder, self.row.type
+        start = builder.gep(self.data, [self.column])
+        parts: list[list[Any]] = [[] for _ in range(1 + self.kind.is_complex)]
+        for lane in range(LANES):
+            own = builder.add(self.row, word(lane))
+            own = builder.select(builder.icmp_signed("<", own, self.last), own, self.last)
+            item = builder.gep(start, [builder.mul(own, self.columns)])
+            number = builder.bitcast(item, self.kind.vector.element.as_pointer())
+            for part, pointers in enumerate(parts):
+                pointers.append(builder.gep(number, [word(part)]))
+        return parts
 
 
-def _is_matrix(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.ndim == 2 and array.layout == "C"
+def _shuffle(builder: Any, a: Any, b: Any, order: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(_WORD, len(order))(list(order)))
+
+
+def _has_columns(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.ndim in (1, 2) and array.layout == "C"
 
 
 @intrinsic
 def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
     """array[row : row + LANES, column]. Lanes past the last row repeat it."""
-    if not _is_matrix(array):
+    if not _has_columns(array):
         return None
     kind = _lanes_of(array)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = []
-        for pointers in _addresses(context, builder, signature, values):
-            vector = kind.vector(ir.Undefined)
-            for lane, pointer in enumerate(pointers):
-                vector = builder.insert_element(vector, builder.load(pointer), ir.IntType(32)(lane))
-            parts.append(vector)
-        return merge(builder, parts)
+        source, count = _Column(context, builder, signature, values), 1 + kind.is_complex
+        slots = [cgutils.alloca_once(builder, kind.vector) for _ in range(count)]
+        with builder.if_else(source.is_run) as (at_once, one_by_one):
+            with at_once:
+                run = builder.load(source.run(), align=1)
+                for part, slot in enumerate(slots):
+                    order = range(part, count * LANES, count)
+                    builder.store(_shuffle(builder, run, run, order), slot)
+            with one_by_one:
+                for pointers, slot in zip(source.pointers(), slots, strict=True):
+                    vector = kind.vector(ir.Undefined)
+                    for lane, pointer in enumerate(pointers):
+                        vector = builder.insert_element(vector, builder.load(pointer), _WORD(lane))
+                    builder.store(vector, slot)
+        return merge(builder, [builder.load(slot) for slot in slots])
 
     return kind(array, types.intp, types.intp), generate
 
@@ -65,45 +95,68 @@ def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
 @intrinsic
 def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     """The inverse of `load`, rounding to the array's precision."""
-    if not _is_matrix(array) or _lanes_of(array).is_complex != value.is_complex:
+    if not _has_columns(array) or _lanes_of(array).is_complex != value.is_complex:
         return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        target = _Column(context, builder, signature, values)
         parts = split(context, builder, values[3], value, value)
-        addresses = _addresses(context, builder, signature, values)
-        for part, pointers in zip(parts, addresses, strict=True):
-            vector = resize(builder, part, _lanes_of(array))
-            for lane, pointer in enumerate(pointers):
-                builder.store(builder.extract_element(vector, ir.IntType(32)(lane)), pointer)
+        parts = [resize(builder, part, target.kind) for part in parts]
+        with builder.if_else(target.is_run) as (at_once, one_by_one):
+            with at_once:
+                order = [part * LANES + lane for lane in range(LANES) for part in range(len(parts))]
+                builder.store(_shuffle(builder, parts[0], parts[-1], order), target.run(), align=1)
+            with one_by_one:
+                for part, pointers in zip(parts, target.pointers(), strict=True):
+                    for lane, pointer in enumerate(pointers):
+                        builder.store(builder.extract_element(part, _WORD(lane)), pointer)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, types.intp, value), generate
 
 
+def _view(
+    context: Any, builder: Any, signature: Any, owner: Any, data: Any, extents: list[Any]
+) -> Any:
+    """An array of the signature's return type at `data`, which keeps its first argument alive."""
+    view = context.make_array(signature.return_type)(context, builder)
+    size = context.get_constant(types.intp, context.get_abi_sizeof(view.data.type.pointee))
+    strides = [size]
+    for extent in reversed(extents[1:]):
+        strides.insert(0, builder.mul(strides[0], extent))
+    context.populate_array(
+        view,
+        data=builder.bitcast(data, view.data.type),
+        shape=extents,
+        strides=strides,
+        itemsize=size,
+        meminfo=context.make_array(signature.args[0])(context, builder, owner).meminfo,
+    )
+    context.nrt.incref(builder, signature.args[0], owner)
+    return view._getvalue()
+
+
 @intrinsic
-def _aligned_view(typing: Any, memory: Any, shape: Any, like: Any) -> Any:
-    result, size = types.Array(like, len(shape), "C"), _size(like)
-    alignment = _size(like.real)
+def numbers(typing: Any, array: Any) -> Any:
+    """An array [count] of real lanes, seen as an ordinary one [count, LANES]."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(memory)(context, builder, values[0])
-        view = context.make_array(result)(context, builder)
-        word = context.get_value_type(types.intp)
-        gap = builder.and_(builder.neg(builder.ptrtoint(source.data, word)), word(alignment - 1))
-        extents = cgutils.unpack_tuple(builder, values[1])
-        strides = [word(size)]
-        for extent in reversed(extents[1:]):
-            strides.insert(0, builder.mul(strides[0], extent))
-        context.populate_array(
-            view,
-            data=builder.bitcast(builder.gep(source.data, [gap]), view.data.type),
-            shape=extents,
-            strides=strides,
-            itemsize=word(size),
-            meminfo=source.meminfo,
-        )
-        context.nrt.incref(builder, memory, values[0])
-        return view._getvalue()
+        source = context.make_array(array)(context, builder, values[0])
+        extents = [source.nitems, source.nitems.type(LANES)]
+        return _view(context, builder, signature, values[0], source.data, extents)
+
+    return types.Array(array.dtype.scalar, 2, "C")(array), generate
+
+
+@intrinsic
+def _aligned_view(typing: Any, memory: Any, shape: Any, like: Any) -> Any:
+    result, alignment = types.Array(like, len(shape), "C"), _size(like.real)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(memory)(context, builder, values[0]).data
+        word, extents = context.get_value_type(types.intp), cgutils.unpack_tuple(builder, values[1])
+        gap = builder.and_(builder.neg(builder.ptrtoint(data, word)), word(alignment - 1))
+        return _view(context, builder, signature, values[0], builder.gep(data, [gap]), extents)
 
     return result(memory, types.UniTuple(types.intp, len(shape)), like), generate
 
