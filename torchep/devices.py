@@ -8,6 +8,8 @@ from typing import NamedTuple, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from torchep.modes import refuse_export
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -36,6 +38,7 @@ def checks_together(function: Callable[Arguments, Result]) -> Callable[Arguments
 
     @wraps(function)
     def run(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        refuse_export()
         if _unread.get() is not None:
             return function(*positional, **keywords)
         unread: list[Check] = []

@@ -16,6 +16,11 @@ Result = TypeVar("Result")
 
 # PyTorch has no public way to ask whether a transform is at work.
 _functorch: Any = torch._C._functorch
+_is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # New in PyTorch 2.7.
+_NO_EXPORT = (
+    "torchep cannot be captured by torch.export, because its checks and early stops read "
+    "values. Export your own network alone, or store the receiver with save_receiver"
+)
 
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -33,6 +38,12 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
     return run
 
 
+def refuse_export() -> None:
+    """Strict export stops at the first break in a graph, so this must come before any."""
+    if _is_exporting():
+        raise ValueError(_NO_EXPORT)
+
+
 def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Keep `torch.compile` out of `function`, which becomes a break in its graph."""
     # `torch.compiler.disable` would import the compiler, which takes a second.
@@ -40,7 +51,10 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     @wraps(function)
     def run(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        return (disabled if "torch._dynamo" in sys.modules else function)(*positional, **keywords)
+        if "torch._dynamo" not in sys.modules:
+            return function(*positional, **keywords)
+        refuse_export()
+        return disabled(*positional, **keywords)
 
     return run
 
@@ -73,8 +87,5 @@ def has_values(tensor: Tensor) -> bool:
             )
         inner = _functorch.get_unwrapped(inner)
     if torch._subclasses.fake_tensor.is_fake(tensor):
-        raise ValueError(
-            "torchep cannot be captured by torch.export, because its checks and early stops read "
-            "values. Export your own network alone, or store the receiver with save_receiver"
-        )
+        raise ValueError(_NO_EXPORT)
     return not tensor.is_meta

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchep.devices import Check, enforce
-from torchep.modes import has_values
+from torchep.modes import has_values, uncompiled
 
 # The LLR of a known bit. It is finite, so that sums of logarithms hold no NaN.
 CERTAIN = 1e30
@@ -39,6 +39,7 @@ def with_precision(tensor: Tensor, precision: torch.dtype, *, complex: bool = Fa
     return tensor.to(precision.to_complex() if complex or tensor.is_complex() else precision)
 
 
+@uncompiled
 def require(name: str, rule: str, values: Tensor, holds: Tensor) -> None:
     """Raise, naming the first value for which `holds` is false."""
     if not has_values(values) or values.numel() == 0 or (values.is_cpu and holds.all()):
@@ -55,12 +56,14 @@ def require(name: str, rule: str, values: Tensor, holds: Tensor) -> None:
     enforce(Check(holds.all(), complaint))
 
 
+@uncompiled
 def require_finite(name: str, values: Tensor) -> None:
     # The sum is several times quicker than testing each value, and is finite only if they all are.
     if has_values(values) and not (values.is_cpu and values.detach().sum().isfinite()):
         require(name, "finite", values, values.isfinite())
 
 
+@uncompiled
 def as_llr(name: str, value: Any, length: int, device: torch.device | None = None) -> Tensor:
     """`value` as real LLRs [..., length]. Infinite ones are allowed."""
     llr = as_tensor(name, value, device)
@@ -73,6 +76,7 @@ def as_llr(name: str, value: Any, length: int, device: torch.device | None = Non
     return llr.to(precision_of(llr))
 
 
+@uncompiled
 def broadcast_batches(batches: dict[str, Sequence[int]]) -> torch.Size:
     """The common batch shape of the named arguments."""
     try:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchep.backend import accelerated, check_backend, use_kernels
 from torchep.gaussian import Gaussian, Site
 from torchep.launchers import equalizers as on_kernels
+from torchep.modes import uncompiled
 from torchep.observation import Layout, Observation, check_received
 from torchep.tensors import (
     as_tensor,
@@ -68,6 +69,7 @@ class Equalizer(nn.Module, ABC):
         extrinsic = self.extrinsic(received.observation(batch, complex_symbols=is_complex), site)
         return Gaussian(*(unflatten_batch(x, batch) for x in extrinsic))
 
+    @uncompiled
     def extrinsic(self, observation: Observation, site: Site) -> Gaussian:
         """One pass over frames that are known to be valid; `site` is [B, N]."""
         if len(site.shift) == 0:
@@ -111,6 +113,7 @@ def _extrinsic(equalizer: Equalizer, observation: Observation, site: Site) -> Ga
     return Gaussian(*in_chunks(of_chunk, size, *observation, *site))
 
 
+@uncompiled
 def check_gaussian(name: str, value: Any, symbols: int, y: Tensor, is_complex: bool) -> Gaussian:
     """`value` with both fields of one shape [..., symbols], in the precision of y."""
     if not isinstance(value, tuple) or len(value) != 2:
