@@ -129,7 +129,7 @@ def test_the_file_describes_itself_to_plain_torch(path):
     receiver = trained(damping=np.float32(0.5), turbo_iterations=np.int64(1))
     ep.save_receiver(receiver, path, metadata={"channel": "cable", "ebn0": (1, np.float64(2))})
     contents = torch.load(path, weights_only=True)
-    assert (contents["format"], contents["version"]) == ("torchep-receiver", 1)
+    assert (contents["format"], contents["version"]) == ("torchep-receiver", 2)
     assert contents["learned_values"] == receiver.learned_values()
     assert contents["metadata"] == {"channel": "cable", "ebn0": [1, 2.0]}
     assert contents["versions"]["torchep"] == ep.__version__
@@ -190,7 +190,7 @@ def test_what_would_not_load_as_it_is_is_not_saved(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda x: x.update(version=2), "format version 2.*upgrade torchep"),
+        (lambda x: x.update(version=99), "format version 99.*upgrade torchep"),
         (lambda x: x.update(version="1"), "damaged"),
         (lambda x: x.update(format="other"), "not a torchep receiver"),
         (lambda x: x.update({"pytorch-lightning_version": "2.6"}), "a training checkpoint"),

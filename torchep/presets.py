@@ -7,6 +7,7 @@ from typing import Any
 
 from torchep.checks import check_choice, check_flag, check_integer, check_names
 from torchep.codes.interleaver import Interleaver
+from torchep.detectors.base import check_constellation
 from torchep.limits import MAX_DECODER_ITERATIONS, MAX_ROUNDS
 from torchep.modulation.constellation import Constellation
 from torchep.protocols import Code, Decoder
@@ -18,6 +19,7 @@ __all__ = ["RECEIVER_NAMES", "build_receiver", "find_recipe", "options_of", "pap
 
 RECEIVER_NAMES = tuple(name for name, recipe in recipes().items() if recipe.is_built_in)
 
+LEARNED_POINTS = "constellation"
 HOW_TO_REGISTER = "for one of your own, import the module that registers it, or pass --plugin"
 
 
@@ -53,7 +55,7 @@ def build_receiver(
             default the recipe's choice.
         decoder_iterations: the most decoder iterations in a round.
         early_exit: a frame leaves once it is a codeword. False runs the paper's loop to the letter.
-        trainable: the names of the values that become parameters.
+        trainable: the names of the values that become parameters; "constellation" for the points.
         shared: those of them (True for all) that have one parameter for all rounds.
         interleaver: the transmitter's, if it has one.
         decoder: replaces the code's own decoder.
@@ -70,6 +72,7 @@ def build_receiver(
             check_flag(key, value)
     if code is not None and not isinstance(code, Code):
         raise ValueError(f"code must be a code such as an LDPCCode, or None, got {code!r:.60}")
+    check_constellation(constellation)
     rounds = check_integer("turbo_iterations", turbo_iterations, 0, MAX_ROUNDS) + 1
     check_integer("decoder_iterations", decoder_iterations, 1, MAX_DECODER_ITERATIONS)
     if code is None and decoder is None:
@@ -83,18 +86,25 @@ def build_receiver(
         "trainable": check_names("trainable", trainable),
         "shared": shared if isinstance(shared, bool) else check_names("shared", shared),
     }
-    if keep_best is not None or recipe.loop_defaults["keep_best"]:
-        loop["keep_best"] = keep_best is None or check_flag("keep_best", keep_best)
+    keeps = recipe.loop_defaults["keep_best"]
+    if keeps or (keep_best is not None and check_flag("keep_best", keep_best)):
+        loop["keep_best"] = keeps if keep_best is None else keep_best
+    if LEARNED_POINTS in loop["trainable"] and constellation.learned is None:
+        constellation = constellation.as_learned()
     layout: dict[str, Any] = {"branches": branches, "time_varying": time_varying}
+    detectors = recipe.detectors(constellation, rounds, own, **layout, backend=backend)
+    # A recipe may make the points learned, and they are then the ones to send.
+    if getattr(getattr(detectors[0], "constellation", None), "learned", None) is not None:
+        constellation = detectors[0].constellation  # type: ignore[attr-defined]
     receiver = TurboReceiver(
-        recipe.detectors(constellation, rounds, own, **layout, backend=backend),
+        detectors,
         decoder,
         early_exit=early_exit,
         interleaver=interleaver,
         code=code,
         constellation=constellation,
         **layout,
-        **loop,
+        **loop | {"trainable": [each for each in loop["trainable"] if each != LEARNED_POINTS]},
     )
     # A default that no file can hold, such as a class, comes back with the recipe.
     described = {key: value for key, value in own.items() if key in options or is_plain(value)}

@@ -2,11 +2,13 @@
 
 A file is a dictionary that `torch.load(path, weights_only=True)` reads:
 
-    format, version   "torchep-receiver", 1
-    settings          the options of `build_receiver` that define the receiver
-    weights           its state dict
+    format, version   "torchep-receiver", 2
+    settings          its description: a name, and plain options of `build_receiver`
+    weights           its state dict; version 1 has the offsets of values without their starts
     learned_values    the values that those weights stand for; for reading only
     constellation     the points, float64 [M, 2], or [M, 1] if they are real
+    learned_points    whether they were learned (since version 2)
+    early_stop        whether the decoder stops at a codeword (since version 2)
     code              None, a parity-check matrix with its puncturing, or another code's name
     interleaver       None, or its length and seed
     versions          of the packages that wrote the file
@@ -29,17 +31,19 @@ from torchep import __version__
 from torchep.checks import check_choice, check_integer
 from torchep.codes.interleaver import Interleaver
 from torchep.codes.ldpc import LDPCCode
+from torchep.description import first_change, own_state, rebuild, seeded
 from torchep.files.archives import check_format, read_archive, write_archive
 from torchep.files.text import StrPath
 from torchep.limits import MAX_CODE_EDGES, MAX_CODE_LENGTH, MAX_DECODER_ITERATIONS
 from torchep.modulation.constellation import Constellation
-from torchep.presets import RECEIVER_NAMES, build_receiver, find_recipe, options_of
+from torchep.presets import build_receiver, find_recipe, options_of
 from torchep.protocols import Code
 from torchep.receiver import TurboReceiver
+from torchep.recipes.registry import is_plain, recipes
 from torchep.tunable import Tunable
 
 FORMAT = "torchep-receiver"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECEIVER_FILE = "receiver.pt"
 
 _KIND = "a torchep receiver"
@@ -61,23 +65,19 @@ def save_receiver(
 ) -> None:
     """Write a receiver that `build_receiver` or `load_receiver` made, atomically.
 
+    It is refused if the file would load as another, because a part was changed since.
+
     Args:
         metadata: anything that JSON can hold, kept under the file's key "metadata".
         overwrite: replace an existing file; otherwise that is an error.
     """
-    if not isinstance(receiver, TurboReceiver) or not receiver.settings:
-        raise ValueError(
-            "receiver must come from build_receiver or load_receiver; "
-            "keep the state_dict of one that was assembled by hand"
-        )
+    check_storable(receiver)
     if not overwrite and Path(path).is_file():
         raise FileExistsError(f"{path}: the file exists; pass overwrite=True to replace it")
     try:
         metadata = json.loads(json.dumps(dict(metadata or {})))
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must hold only what JSON can: {error}") from None
-    weights = stored_weights(receiver)
-    _check_rebuilds(receiver, weights)
     assert receiver.constellation is not None
     points = receiver.constellation.points.detach().cpu()
     pairs = torch.view_as_real(points) if points.is_complex() else points[:, None]
@@ -85,9 +85,11 @@ def save_receiver(
         "format": FORMAT,
         "version": FORMAT_VERSION,
         "settings": receiver.settings,
-        "weights": weights,
+        "weights": stored_weights(receiver),
         "learned_values": receiver.learned_values(),
         "constellation": pairs.to(torch.float64, copy=True),
+        "learned_points": receiver.constellation.learned is not None,
+        "early_stop": getattr(receiver.decoder, "early_stop", True) is not False,
         "code": _store_code(receiver),
         "interleaver": _store_interleaver(receiver.interleaver),
         "versions": {"torchep": __version__, "torch": str(torch.__version__)},
@@ -129,10 +131,11 @@ def load_receiver(
         code = _restore_code(stored["code"]) if code is None else code
         if interleaver is ...:
             interleaver = _restore_interleaver(stored["interleaver"], code)
+        constellation = _restore_constellation(stored["constellation"])
         receiver = _build(
             stored["settings"],
             code,
-            _restore_constellation(stored["constellation"]),
+            constellation.as_learned() if stored.get("learned_points") else constellation,
             decoder_iterations=decoder_iterations,
             early_exit=early_exit,
             backend=backend,
@@ -143,7 +146,11 @@ def load_receiver(
         weights = dict(stored["weights"])
         if stored["code"] is None:  # A decoder brings values of its own, which nothing trained.
             weights = receiver.llr_clip.state_dict(prefix="llr_clip.") | weights
+        if stored["version"] == 1:
+            starts = {key: x for key, x in own_state(receiver).items() if key.endswith(".initial")}
+            weights = starts | weights
         _set_weights(receiver, weights)
+        _set_early_stop(receiver, stored.get("early_stop", True))
     except ValueError as error:
         raise ValueError(f"{path_or_shipped_name}: {error}") from None
     except _DAMAGE as error:
@@ -154,11 +161,38 @@ def load_receiver(
 
 def stored_weights(receiver: TurboReceiver) -> dict[str, Tensor]:
     """The state dict on the CPU, less learned points, which are stored as the constellation."""
-    return {
-        key: value.detach().to("cpu", copy=True)
-        for key, value in receiver.state_dict().items()
-        if "constellation" not in key.split(".") and not key.endswith(".initial")
-    }
+    copies: dict[int, Any] = {}  # A network that serves every round is stored once.
+    state = own_state(receiver)
+    for value in state.values():
+        is_tensor = isinstance(value, Tensor)
+        copies[id(value)] = value.detach().to("cpu", copy=True) if is_tensor else value
+    return {key: copies[id(value)] for key, value in state.items()}
+
+
+def check_storable(receiver: TurboReceiver) -> None:
+    """Refuse a receiver that its description and its state dict would not bring back."""
+    if not isinstance(receiver, TurboReceiver) or not receiver.settings:
+        raise ValueError(
+            "receiver must come from build_receiver or load_receiver; "
+            "give one that was assembled by hand a recipe, with register_receiver"
+        )
+    try:
+        for key, value in receiver.settings.items():
+            if not is_plain(value):
+                raise ValueError(
+                    f"its option {key} must be a number, text, or a list or mapping of them, "
+                    f"got {value!r:.40}"
+                )
+        _check_values(receiver)
+        twin = rebuild(receiver)
+        _set_early_stop(twin, getattr(receiver.decoder, "early_stop", True))
+        if change := first_change(receiver, twin):
+            raise ValueError(
+                f"it would load as another, since {change}. Make the change in a recipe; "
+                "an attribute that is only working state can begin with an underscore"
+            )
+    except ValueError as error:
+        raise ValueError(f"receiver cannot be saved: {error}") from None
 
 
 def _locate(name: StrPath) -> Path:
@@ -167,7 +201,7 @@ def _locate(name: StrPath) -> Path:
         return _SHIPPED / f"{text.lower()}.pt"
     path = Path(text).expanduser()
     if isinstance(name, str) and not (text and path.exists()) and text == path.stem:
-        if text.lower() in RECEIVER_NAMES:
+        if text.lower() in recipes():
             raise ValueError(f"{text!r} is not trained: build_receiver makes it")
         check_choice("a receiver that is not a file", text, shipped)
     return path / RECEIVER_FILE if path.is_dir() else path
@@ -176,44 +210,42 @@ def _locate(name: StrPath) -> Path:
 def _build(
     settings: dict[str, Any], code: Code | None, constellation: Constellation, **options: Any
 ) -> TurboReceiver:
-    known = ["name", *options_of(find_recipe(settings["name"]))]
+    recipe = find_recipe(settings["name"])
+    known = ["name", *options_of(recipe)]
     for key in settings:
+        if key not in known and not recipe.is_built_in:
+            raise ValueError(f"the recipe of {recipe.name} no longer has the option {key!r:.40}")
         if key not in known:
             raise ValueError(f"this torchep has no setting {key!r:.40}; upgrade torchep")
-    return build_receiver(code=code, constellation=constellation, **settings, **options)
+    with seeded(0):
+        return build_receiver(code=code, constellation=constellation, **settings | options)
 
 
 def _set_weights(receiver: TurboReceiver, weights: dict[str, Tensor]) -> None:
-    own = stored_weights(receiver)
+    own = own_state(receiver)
     for key in sorted(own.keys() ^ weights.keys()):
         raise ValueError(f"the weights do not fit the settings: only one has {key!r:.80}")
     for key, value in weights.items():
-        if value.shape != own[key].shape:
+        if isinstance(own[key], Tensor) and value.shape != own[key].shape:
             raise ValueError(
                 f"the weight {key} must have shape {list(own[key].shape)}, got {list(value.shape)}"
             )
+    receiver.load_state_dict(weights, strict=False)
+    _check_values(receiver)
+
+
+def _check_values(receiver: TurboReceiver) -> None:
+    for key, value in receiver.named_parameters():
         if not value.isfinite().all():
             raise ValueError(f"the weight {key} must be finite")
-    receiver.load_state_dict(weights, strict=False)
+    for module in receiver.modules():
+        if isinstance(module, Tunable):
+            Tunable(module.name, module.initial.item())
 
 
-def _check_rebuilds(receiver: TurboReceiver, weights: dict[str, Tensor]) -> None:
-    """Refuse a receiver that was changed after it was built, since it would load as another."""
-    assert receiver.constellation is not None
-    decoder = None if receiver.decoder is None else receiver.decoder.__call__
-    twin = _build(receiver.settings, None, receiver.constellation, decoder=decoder)
-    try:
-        _set_weights(twin, weights)
-    except ValueError as error:
-        raise ValueError(f"receiver cannot be saved: {error}") from None
-
-    def outline(each: TurboReceiver) -> list[Any]:
-        values = [part for part in each.modules() if isinstance(part, Tunable)]
-        kinds = [type(part) for part in each.detectors.modules()]
-        return [*kinds, *(value.initial.float().item() for value in values)]
-
-    if outline(twin) != outline(receiver):
-        raise ValueError("receiver cannot be saved: its parts were replaced after it was built")
+def _set_early_stop(receiver: TurboReceiver, early_stop: Any) -> None:
+    if early_stop is False and hasattr(receiver.decoder, "early_stop"):
+        receiver.decoder.early_stop = False  # type: ignore[union-attr]
 
 
 def _store_code(receiver: TurboReceiver) -> dict[str, Any] | None:

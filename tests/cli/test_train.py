@@ -135,7 +135,7 @@ def test_bad_checkpoints_are_named_and_never_unpickled(finished, run, capsys):
     stored = torch.load(CHECKPOINT_1, weights_only=True)
     for contents, message in [
         (None, "truncated or damaged"),
-        (stored | {"version": 2}, "format version 2"),
+        (stored | {"version": 99}, "format version 99"),
         (stored | {"callbacks": Touch()}, "could run code"),
         ({key: stored[key] for key in ("format", "version")}, "'global_step' is missing"),
     ]:
@@ -254,7 +254,7 @@ def test_a_terminal_gets_a_bar(run, monkeypatch):
         ("--trainer.accelerator abacus", "trainer: "),
         ("--trainer.accumulate_grad_batches two", "accumulate_grad_batches"),
         ("--trainer.precision 16-mixed", "trainer.precision must be"),
-        ("--trainer.callbacks [EarlyStopping]", "a Trainer of your own"),
+        ("--trainer.callbacks [EarlyStopping]", "monitor"),
         ("--trainer.profiler {class_path:\tcollections.Counter}", "a Trainer of your own"),
     ],
 )

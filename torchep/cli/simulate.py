@@ -8,19 +8,16 @@ from jsonargparse import Namespace
 
 from torchep.cli.config import save_config
 from torchep.cli.link import add_link_options, receiver_entry
+from torchep.cli.loop import add_loop_options, loop_options
 from torchep.cli.parser import Parser, count
+from torchep.cli.plugins import add_plugin_option, load_plugins
 
 if TYPE_CHECKING:
     from torchep.receiver import TurboReceiver
     from torchep.simulation.frames import FrameGenerator
     from torchep.simulation.results import Results
 
-_SHARED_OPTIONS = (
-    *("turbo_iterations", "decoder_iterations", "llr_clip"),
-    *("early_exit", "prior_variance_scale", "backend"),
-)
-# These follow from the link, take objects, or concern training only.
-_NOT_IN_AN_ENTRY = ("code", "constellation", "decoder", "trainable", "shared", "value", "defaults")
+_SHARED_OPTIONS = ("turbo_iterations", "decoder_iterations", "early_exit", "backend")
 
 
 def add_options(parser: Parser) -> None:
@@ -36,6 +33,7 @@ def add_options(parser: Parser) -> None:
     add("--ebn0", type=float, nargs="+", default=[8.0, 10.0, 12.0], help="The points, in dB.")
     add("--out", type=str, help="The run's folder; by default a new one under runs/.")
     add("--seed", type=count, default=0, help="Chooses the frames.")
+    add_plugin_option(parser)
 
     add = parser.add_argument_group("A point stops at the first of").add_argument
     add("--frames", type=count, help="1000 if no limit is given; 100000 with --frame-errors alone.")
@@ -46,8 +44,8 @@ def add_options(parser: Parser) -> None:
 
     add = parser.add_argument_group("Every named receiver").add_argument
     add("--turbo-iterations", type=count, default=5, help="T, which makes T + 1 rounds.")
-    add("--llr-clip", type=float | None, default=5.0, help="The limit on the decoder's input.")
-    add("--prior-variance-scale", type=float, default=1.0, help="2 in the authors' own code.")
+    add_loop_options(add)
+    add("--prior-variance-scale", type=float, help="1 for most; 2 in the authors' own code.")
 
     add = parser.add_argument_group("Every receiver, trained ones too").add_argument
     add("--decoder-iterations", type=count, default=100, help="The most in one round.")
@@ -71,6 +69,7 @@ def run(options: Namespace) -> None:
     from torchep.simulation.published import published_curves
     from torchep.simulation.sweep import run_sweep
 
+    load_plugins(options.plugin)
     if options.published:
         published_curves(options.published)  # a wrong name is better found before the sweep
     if options.out is None and is_launched():
@@ -120,9 +119,11 @@ def _receivers(
 ) -> "tuple[dict[str, TurboReceiver], dict[str, list[float]]]":
     """Return the receivers and their points, by label."""
     from torchep.simulation.lineup import check_labels
-    from torchep.simulation.options import link_options, make_receiver
+    from torchep.simulation.options import receiver_for
 
-    link, shared = link_options(generator), {key: options[key] for key in _SHARED_OPTIONS}
+    shared = {key: options[key] for key in _SHARED_OPTIONS} | loop_options(options)
+    if options.prior_variance_scale is not None:
+        shared["prior_variance_scale"] = options.prior_variance_scale
     labels, receivers, points = [], [], []
     for entry in options.receiver:
         own = dict(entry) if isinstance(entry, dict) else {"name": entry}
@@ -130,12 +131,6 @@ def _receivers(
         points.append(own.pop("ebn0", options.ebn0))
         details = ", ".join(f"{key}={value}" for key, value in own.items())
         labels.append(str(label) if label is not None else f"{name} ({details})" if own else name)
-        for key in sorted(own.keys() & {*link, *_NOT_IN_AN_ENTRY}):
-            raise ValueError(f"{name}: {key} cannot be set for one receiver of a sweep")
-        receivers.append(
-            make_receiver(
-                name, generator.code, generator.constellation, defaults=shared, **link, **own
-            )
-        )
+        receivers.append(receiver_for(generator, name, own, shared))
     check_labels(labels)
     return dict(zip(labels, receivers, strict=True)), dict(zip(labels, points, strict=True))

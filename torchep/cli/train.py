@@ -4,13 +4,15 @@ import os
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
 from torchep.cli.config import parse_yaml, save_config
 from torchep.cli.link import add_link_options, length_or_name, receiver_entry
-from torchep.cli.parser import Parser, count
+from torchep.cli.loop import add_loop_options, loop_options
+from torchep.cli.parser import BadValue, Parser, count
+from torchep.cli.plugins import add_plugin_option, load_plugins
 
 if TYPE_CHECKING:
     from torchep.receiver import TurboReceiver
@@ -22,7 +24,8 @@ _PROXY_LENGTH = 1024
 def add_options(parser: Parser) -> None:
     add = parser.add_argument
     add("--out", type=str, help="The run's folder; by default a new one under runs/.")
-    add("--seed", type=count, default=0, help="Chooses the frames.")
+    add("--seed", type=count, default=0, help="Chooses the frames and a network's first weights.")
+    add_plugin_option(parser)
     add("--progress", type=bool, default=True, help="Show the progress bar.")
     add_link_options(parser)
     add(
@@ -42,28 +45,32 @@ def add_options(parser: Parser) -> None:
         "of its own, as in '{name: d-fep, window_after: 20}'.",
     )
     add("--turbo-iterations", type=count, default=3, help="T, which makes T + 1 rounds.")
-    add("--llr-clip", type=float | None, default=5.0, help="The limit on the decoder's input.")
+    add_loop_options(add)
     add(
         "--trainable",
         type=str,
         nargs="+",
         help="Any of damping, variance_floor, inner_variance_floor, outer_variance_floor, "
         "outer_damping, extrinsic_variance_scale, llr_scale, detector_llr_scale, "
-        "decoder_llr_scale, llr_clip and all. By default the first two.",
+        "decoder_llr_scale, llr_clip, all, and constellation. A receiver's own parameters always "
+        "train; without any, the default is the first two.",
     )
     add("--shared", type=str, nargs="+", help="Those that have one parameter for all rounds.")
     add("--floor-mode", choices=("add", "max"), default="add", help="How learned floors act.")
     add("--initial-floor", type=float, help="Where they start; the receiver's, or at least 0.001.")
 
     add = parser.add_argument_group("Training").add_argument
-    add("--steps", type=count, default=250, help="Steps of Adam.")
+    add("--steps", type=count, default=250, help="Steps of the optimizer.")
     add("--batch-size", type=count, default=12, help="Frames in one step of one process.")
-    add("--learning-rate", type=float, default=0.06, help="At the start of a cosine decay.")
+    add("--learning-rate", type=float, help="The first: 0.06, or 0.003 for a network or points.")
+    add("--optimizer", type=_class_entry, help="Instead of Adam: a class_path with init_args.")
+    add("--lr-scheduler", type=_class_entry, help="Likewise, instead of the cosine decay.")
     add(
         "--loss",
-        choices=("last", "all", "detector"),
+        choices=("last", "all", "weighted", "detector"),
         default="last",
-        help="Cross-entropy after the decoder in the last round or in all, or before it.",
+        help="Cross-entropy after the decoder in the last round, in all, or weighted towards the "
+        "last; or before the decoder.",
     )
     add("--unrolled-iterations", type=count, default=8, help="Of the decoder, in each round.")
     add(
@@ -95,6 +102,7 @@ def run(options: Namespace) -> None:
     from torchep.unfolding.run import Recipe, run_training
     from torchep.unfolding.trainer import trainer_options
 
+    load_plugins(options.plugin)
     defaults = {"max_steps": options.steps, "enable_progress_bar": options.progress}
     given = (options.trainer or {}).items()
     options.trainer = {key: parse_yaml(x) if isinstance(x, str) else x for key, x in given}
@@ -116,6 +124,8 @@ def run(options: Namespace) -> None:
         floor_mode=options.floor_mode,
         initial_floor=options.initial_floor,
     )
+    if options.learning_rate is None:
+        options.learning_rate = start.default_learning_rate(learner)
     options.ebn0 = options.ebn0 or list(start.waterfall_range(untrained, frames))
     low, high = options.ebn0[0], options.ebn0[-1]
     if len(options.ebn0) > 2 or not low <= high:
@@ -151,6 +161,14 @@ def run(options: Namespace) -> None:
     _evaluate(options, folder, frames, untrained, is_first)
 
 
+def _class_entry(value: Any) -> Any:
+    """The type of an option in `class_path` form. It stays plain, so parsing imports nothing."""
+    try:
+        return parse_yaml(value) if isinstance(value, str) else value
+    except ValueError as error:
+        raise BadValue(f"{value!r}: {error}") from None
+
+
 def _proxy_code(options: Namespace, frames: "FrameGenerator") -> int | str | None:
     given = options.proxy_code
     if given is None:
@@ -164,17 +182,13 @@ def _proxy_code(options: Namespace, frames: "FrameGenerator") -> int | str | Non
 
 
 def _untrained(options: Namespace, frames: "FrameGenerator") -> "TurboReceiver":
-    from torchep.simulation.options import link_options, make_receiver
+    from torchep.simulation.options import receiver_for
 
-    entry, link = options.receiver, link_options(frames)
+    entry = options.receiver
     own = dict(entry) if isinstance(entry, dict) else {"name": entry}
     name = own.pop("name")
-    for key in sorted(own.keys() & {*link, "decoder", "defaults", "trainable", "shared"}):
-        raise ValueError(f"{name}: {key} follows from other options, and cannot be in an entry")
-    shared = {key: options[key] for key in ("turbo_iterations", "llr_clip", "decoder_iterations")}
-    receiver = make_receiver(
-        name, frames.code, frames.constellation, defaults=shared, **link, **own
-    )
+    shared = {key: options[key] for key in ("turbo_iterations", "decoder_iterations")}
+    receiver = receiver_for(frames, name, own, shared | loop_options(options), seed=options.seed)
     if frames.code is None and receiver.code is not None:
         raise ValueError(f"{name} was made for a code, so code cannot be 'none'")
     return receiver

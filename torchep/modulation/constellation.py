@@ -27,7 +27,8 @@ class Constellation(nn.Module):
     """M = 2^Q points. The index of a point is its label, most significant bit first.
 
     `points` is a vector and is used as given. Points without an imaginary part make a real
-    constellation. Gradients reach points that require them, and an `nn.Parameter` is registered.
+    constellation. Gradients reach points that require them. An `nn.Parameter` is learned: it is
+    registered, and scaled so that the points keep the mean energy that they began with.
 
     >>> Constellation.pam(2).map(torch.tensor([0, 1, 1]))
     tensor([ 1., -1., -1.])
@@ -36,6 +37,7 @@ class Constellation(nn.Module):
     pairs: Tensor
     positions: Tensor
     levels: Tensor
+    held_energy: Tensor
 
     def __init__(self, points: Any) -> None:
         super().__init__()
@@ -59,6 +61,8 @@ class Constellation(nn.Module):
         buffers = {"pairs": pairs if self.learned is None else pairs.detach()}
         for name, buffer in (buffers | {"positions": positions, "levels": levels}).items():
             self.register_buffer(name, buffer, persistent=False)
+        if self.learned is not None:
+            self.register_buffer("held_energy", _mean_energy(self.learned.detach()))
 
     @classmethod
     def pam(cls, size: int) -> Self:
@@ -92,13 +96,18 @@ class Constellation(nn.Module):
     def points(self) -> Tensor:
         """[M], in double precision unless they require a gradient."""
         if self.learned is not None:
-            return self.learned.reshape(-1)
+            values = self.learned.reshape(-1)
+            return values * (self.held_energy / _mean_energy(values)).sqrt()
         return torch.view_as_complex(self.pairs) if self.is_complex else self.pairs[:, 0]
 
     @property
     def energy(self) -> Tensor:
         """The mean of |point|²."""
-        return abs2(self.points).mean()
+        return abs2(self.points).mean() if self.learned is None else self.held_energy
+
+    def as_learned(self) -> "Constellation":
+        """A copy whose points are learned."""
+        return Constellation(nn.Parameter(self.points.detach().clone()))
 
     def map(self, bits: Any, *, dtype: torch.dtype | None = None) -> Tensor:
         """Bits [..., N·Q] to symbols [..., N] with the precision of `dtype`, or else of `bits`."""
@@ -159,6 +168,13 @@ class Constellation(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.size} {'complex' if self.is_complex else 'real'} points"
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Points that were stored without an energy were used as they are.
+        if self.learned is not None and f"{prefix}learned" in state_dict:
+            energy = _mean_energy(state_dict[f"{prefix}learned"])
+            state_dict.setdefault(f"{prefix}held_energy", energy)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # A caller's complex parameter is converted as real pairs too.
         def convert(x: Tensor) -> Tensor:
@@ -180,6 +196,10 @@ def demap(alphabet: Alphabet, message: Gaussian, backend: str) -> Tensor:
     else:
         llr = alphabet.demap(Gaussian(mean, var))
     return llr.reshape(*message.var.shape[:-1], message.var.shape[-1] * width)
+
+
+def _mean_energy(points: Tensor) -> Tensor:
+    return abs2(points).mean()
 
 
 def _width(name: str, size: int) -> int:

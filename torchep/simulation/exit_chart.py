@@ -16,6 +16,7 @@ from torchep.channels.randomness import RandomRows
 from torchep.checks import check_integer, check_number
 from torchep.protocols import Decoder, Detector
 from torchep.receiver import TurboReceiver
+from torchep.simulation.evaluation import evaluating, receive
 from torchep.simulation.frames import FrameGenerator, Frames
 from torchep.tensors import CERTAIN
 
@@ -46,7 +47,6 @@ class Trajectory(NamedTuple):
         return [corner for before, out, after in steps for corner in ((before, out), (after, out))]
 
 
-@torch.no_grad()
 def detector_transfer(
     detector: Detector,
     generator: FrameGenerator,
@@ -63,15 +63,15 @@ def detector_transfer(
     histograms = [_Histogram() for _ in amounts]
     for first, batch in _batches(generator, ebn0_db, frames):
         received, sent = (batch.y, batch.h, batch.noise_var), _in_order_sent(generator, batch)
-        start = detector(*received, None, None)
-        padding = (0, start.llr.shape[-1] - sent.shape[-1])
-        for amount, histogram in zip(amounts, histograms, strict=True):
-            llr = pad(_gaussian_llr(generator, sent, amount, first), padding, value=-CERTAIN)
-            histogram.add(detector(*received, llr, start.state).llr, sent)
+        with evaluating(detector):
+            start = detector(*received, None, None)
+            padding = (0, start.llr.shape[-1] - sent.shape[-1])
+            for amount, histogram in zip(amounts, histograms, strict=True):
+                llr = pad(_gaussian_llr(generator, sent, amount, first), padding, value=-CERTAIN)
+                histogram.add(detector(*received, llr, start.state).llr, sent)
     return Transfer(amounts, [histogram.information() for histogram in histograms])
 
 
-@torch.no_grad()
 def decoder_transfer(
     decoder: Decoder,
     generator: FrameGenerator,
@@ -87,11 +87,11 @@ def decoder_transfer(
     for first, batch in _batches(generator, 0.0, frames):
         for amount, histogram in zip(amounts, histograms, strict=True):
             llr = _gaussian_llr(generator, batch.word, amount, first)
-            histogram.add(decoder(llr).extrinsic, batch.word)
+            with evaluating(decoder):
+                histogram.add(decoder(llr).extrinsic, batch.word)
     return Transfer(amounts, [histogram.information() for histogram in histograms])
 
 
-@torch.no_grad()
 def measure_trajectory(
     receiver: TurboReceiver, generator: FrameGenerator, ebn0_db: float, *, frames: int = 128
 ) -> Trajectory:
@@ -100,7 +100,8 @@ def measure_trajectory(
     receiver.early_exit = False
     detector, decoder = ([_Histogram() for _ in receiver.detectors] for _ in range(2))
     for _, batch in _batches(generator, ebn0_db, frames):
-        history = receiver(batch.y, batch.h, batch.noise_var, trace=True).history
+        with evaluating(receiver):
+            history = receive(receiver, vars(batch), trace=True).history
         for index, values in enumerate(history):
             detector[index].add(values.detector_llr, _in_order_sent(generator, batch))
             decoder[index].add(values.extrinsic, batch.word)

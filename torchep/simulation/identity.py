@@ -10,12 +10,13 @@ from importlib.metadata import version
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchep import __version__
 from torchep.channels import FixedChannel
 from torchep.channels.randomness import RandomRows
 from torchep.codes.interleaver import Interleaver
+from torchep.description import first_change, own_state, rebuild, same_values
 from torchep.protocols import Code
 from torchep.receiver import TurboReceiver
 from torchep.recipes.registry import built_in_options
@@ -25,6 +26,8 @@ from torchep.simulation.results import Results
 from torchep.simulation.schedule import Stop
 
 _PACKAGES = ("torch", "numpy", "numba", "scipy")
+# Attributes that say nothing at these values, so that digests stored without them still match.
+_UNSET = {("TurboReceiver", "keep_best", False), ("_Plain", "restarts", False)}
 
 
 def describe_sweep(
@@ -72,25 +75,39 @@ def describe_interleaver(interleaver: Interleaver | None) -> str | None:
 
 
 def _describe_receiver(receiver: TurboReceiver) -> dict[str, Any]:
-    weights = list(receiver.parameters())
-    described = {
+    weights, is_as_described = list(receiver.parameters()), bool(receiver.settings)
+    if receiver.settings:
+        twin = rebuild(receiver, decoder=receiver.decoder)
+        # Such as running statistics, and starting values that a state dict brought.
+        fresh = own_state(twin)
+        for key, value in own_state(receiver).items():
+            is_buffer = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
+            if is_buffer and not same_values(value, fresh.get(key)):
+                weights.append(value)
+        is_as_described = first_change(receiver, twin) is None
+    return {
         "turbo_iterations": len(receiver.detectors) - 1,
         **receiver.settings,
         "early_exit": receiver.early_exit,
         "decoder": None if receiver.decoder is None else type(receiver.decoder).__name__,
         "decoder_iterations": getattr(receiver.decoder, "max_iterations", None),
         "weights": _digest(weights) if weights else None,
+        "modules": None if is_as_described else _digest_of_modules(receiver),
     }
-    if not receiver.settings:
-        # Assembled by hand: its modules, their plain attributes and their buffers describe it.
-        parts = [
-            (type(module).__name__, name, value)
-            for module in receiver.modules()
-            for name, value in vars(module).items()
-            if isinstance(value, int | float | str | None) and name[0] != "_" and name != "training"
-        ]
-        described["modules"] = _digest(receiver.buffers(), repr(parts) + repr(receiver))
-    return described
+
+
+def _digest_of_modules(receiver: TurboReceiver) -> str:
+    """Tell apart receivers that were assembled or changed by hand, by what their modules hold."""
+    parts = [
+        (type(module).__name__, name, value)
+        for module in receiver.modules()
+        for name, value in vars(module).items()
+        if isinstance(value, int | float | str | None)
+        and name[0] != "_"
+        and name != "training"
+        and (type(module).__name__, name, value) not in _UNSET
+    ]
+    return _digest(receiver.buffers(), repr(parts) + repr(receiver))
 
 
 def _digest(tensors: Iterable[Tensor], text: str = "") -> str:
@@ -123,11 +140,16 @@ def continue_results(stored: Results | None, asked: Results) -> Results:
 
 
 def _check_same(prefix: str, stored: dict[str, Any], asked: dict[str, Any]) -> None:
+    # Version 1 lists the options of all built-in receivers, and knows of no change made by hand.
+    passed_over = (built_in_options().keys() - asked.keys()) | ({"modules"} - stored.keys())
     # The number of rounds comes first, since other settings are lists with one value a round.
-    # A setting that the stored run does not have was added by a later version.
-    ignored = built_in_options().keys() - asked.keys()
-    for key in ("name", "turbo_iterations", *(key for key in stored if key not in ignored)):
+    for key in ("name", "turbo_iterations", *stored, *asked):
         old, new = stored.get(key), asked.get(key)
+        if key in passed_over:
+            continue
+        if key in ("untrained", "options") and isinstance(new, dict):
+            _check_same(f"{key} " if key == "untrained" else "", old or new, new)
+            continue
         if _agree(old, new):
             continue
         if isinstance(old, dict) and isinstance(new, dict):
@@ -135,7 +157,7 @@ def _check_same(prefix: str, stored: dict[str, Any], asked: dict[str, Any]) -> N
             old, new = ({name: side.get(name) for name in changed} for side in (old, new))
         raise ValueError(
             f"cannot continue this run: {prefix}{key} is {_brief(new)}, but was {_brief(old)}; "
-            f"choose another {'label or ' if prefix else ''}folder"
+            f"choose another {'label or ' if prefix.startswith('receiver') else ''}folder"
         )
 
 

@@ -10,7 +10,7 @@ from torchep.files.text import StrPath
 from torchep.receiver import TurboReceiver
 from torchep.simulation.frames import FrameGenerator, check_decibels
 from torchep.simulation.identity import describe_code, describe_interleaver
-from torchep.simulation.options import check_same_points, link_options, make_receiver
+from torchep.simulation.options import check_same_points, link_options, receiver_for
 
 MAX_POINTS = 10_000
 MAX_LABEL_LENGTH = 200
@@ -54,11 +54,11 @@ def _default_label(receiver: Receiver) -> str:
 def _fitted(label: str, receiver: Receiver, generator: FrameGenerator) -> TurboReceiver:
     link = link_options(generator)
     if isinstance(receiver, str | os.PathLike):
-        return make_receiver(receiver, generator.code, generator.constellation, **link)
+        return receiver_for(generator, receiver)
     if not isinstance(receiver, TurboReceiver):
         raise ValueError(f"{label} must be a name, a file or a TurboReceiver, got {receiver!r:.60}")
     # Each of these mistakes would run, and show as a BER of one half.
-    check_same_points(label, receiver.constellation, generator.constellation)
+    check_same_points(label, receiver.constellation, generator.constellation, resent=True)
     code_is_known = receiver.code is not None or receiver.decoder is None
     if code_is_known and describe_code(receiver.code) != describe_code(generator.code):
         raise ValueError(f"{label} must have the code of the frames, but has another")

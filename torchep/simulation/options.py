@@ -12,6 +12,7 @@ from torchep.channels import CHANNEL_NAMES, Channel, FixedChannel, JakesChannel,
 from torchep.checks import check_choice, check_integer
 from torchep.codes.interleaver import Interleaver
 from torchep.codes.ldpc import LDPCCode
+from torchep.description import seeded
 from torchep.files.text import StrPath
 from torchep.modulation.constellation import Constellation
 from torchep.presets import HOW_TO_REGISTER, build_receiver, find_recipe, options_of
@@ -143,7 +144,6 @@ def make_receiver(
     constellation: Constellation,
     *,
     defaults: Mapping[str, Any] | None = None,
-    seed: int = 0,
     **options: Any,
 ) -> TurboReceiver:
     """Return the receiver of a name, a shipped name, a `receiver.pt` or a training run's folder.
@@ -151,14 +151,45 @@ def make_receiver(
     Args:
         options: those of `build_receiver` or, for a trained receiver, of `load_receiver`.
         defaults: options that hold where `options` is silent and the receiver takes them.
-        seed: chooses the first weights of a named receiver's networks.
     """
+    receiver = _find_receiver(value, code, constellation, defaults or {}, options, seed=0)
+    check_same_points(os.fspath(value), receiver.constellation, constellation)
+    return receiver
+
+
+def receiver_for(
+    frames: FrameGenerator,
+    value: StrPath,
+    options: Mapping[str, Any] | None = None,
+    defaults: Mapping[str, Any] | None = None,
+    *,
+    seed: int = 0,
+) -> TurboReceiver:
+    """`make_receiver` for a simulated link. `seed` chooses the first weights of its networks."""
+    link, options = link_options(frames), dict(options or {})
+    for key in sorted(options.keys() & {*link, "decoder", "trainable", "shared"}):
+        raise ValueError(
+            f"{value}: {key} follows from other options, and cannot be set for one receiver"
+        )
+    points = frames.constellation
+    receiver = _find_receiver(value, frames.code, points, defaults or {}, options | link, seed)
+    check_same_points(os.fspath(value), receiver.constellation, points, resent=True)
+    return receiver
+
+
+def _find_receiver(
+    value: StrPath,
+    code: Code | None,
+    constellation: Constellation,
+    defaults: Mapping[str, Any],
+    options: Mapping[str, Any],
+    seed: int,
+) -> TurboReceiver:
     text = os.fspath(value)
     if text.lower() in recipes():
-        chosen = _accepted(options_of(find_recipe(text)), text, defaults or {}, options)
+        chosen = _accepted(options_of(find_recipe(text)), text, defaults, options)
         # A network starts with the same weights in every process, and after a restart.
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
+        with seeded(seed):
             return build_receiver(text, code, constellation, **chosen)
 
     shipped = list(shipped_receivers())
@@ -172,15 +203,22 @@ def make_receiver(
     elif Path(text).is_dir():
         text = str(Path(text, "receiver.pt"))
     known = [key for key in load_receiver.__kwdefaults__ or () if key != "code"]
-    receiver = load_receiver(text, code=code, **_accepted(known, text, defaults or {}, options))
-    check_same_points(text, receiver.constellation, constellation)
-    return receiver
+    return load_receiver(text, code=code, **_accepted(known, text, defaults, options))
 
 
-def check_same_points(name: str, own: Constellation | None, sent: Constellation) -> None:
-    """Refuse a receiver that was made for another constellation than the one that is sent."""
+def check_same_points(
+    name: str, own: Constellation | None, sent: Constellation, *, resent: bool = False
+) -> None:
+    """Refuse a receiver that was made for another constellation than the one that is sent.
+
+    Where frames are `resent` with learned points, those need only the same size, kind and energy.
+    """
     if own is None:
         return
+    if resent and own.learned is not None:
+        is_alike = (own.size, own.is_complex) == (sent.size, sent.is_complex)
+        if is_alike and abs(own.energy.item() / sent.energy.item() - 1) < 1e-5:
+            return
     ours, theirs = (each.points.detach().cpu().to(torch.complex128) for each in (own, sent))
     if ours.shape != theirs.shape or (ours - theirs).abs().max() > 1e-5 * theirs.abs().max():
         raise ValueError(

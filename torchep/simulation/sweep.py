@@ -14,6 +14,7 @@ from torchep.checks import check_integer
 from torchep.files.text import StrPath
 from torchep.receiver import TurboReceiver
 from torchep.simulation.distributed import Team, choose_device, join_team
+from torchep.simulation.evaluation import evaluating, receive
 from torchep.simulation.folder import hold_folder, write_folder
 from torchep.simulation.frames import FrameGenerator, Frames
 from torchep.simulation.identity import continue_results, describe_sweep
@@ -133,7 +134,7 @@ class _Worker:
         self.run(Batch(_HOPELESS_EBN0_DB, 0, 1, tuple(self.lineup)))
 
     def run(self, batch: Batch) -> dict[str, Outcome]:
-        with torch.no_grad():
+        with evaluating(*self.lineup.values()):
             sent = self.generator.draw(batch.size, batch.ebn0_db, first=batch.first)
             moved = sent.to(self.device)
             return {label: self._measure(label, moved, sent.bits.numpy()) for label in batch.labels}
@@ -141,7 +142,7 @@ class _Worker:
     def _measure(self, label: str, frames: Frames, bits: np.ndarray) -> Outcome:
         started = time.perf_counter()
         try:
-            result = self.lineup[label](frames.y, frames.h, frames.noise_var)
+            result = receive(self.lineup[label], vars(frames))
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from error
         decided, passes = result.round_bits.cpu().numpy(), result.round_passes.cpu().numpy()

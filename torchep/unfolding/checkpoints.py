@@ -11,7 +11,7 @@ from torchep.files.archives import check_format, read_archive, write_archive
 from torchep.files.text import StrPath
 
 FORMAT = "torchep-checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 has the offsets of values without their starts.
 
 _KIND = "a checkpoint of torchep train"
 _NEEDED = ("global_step", "state_dict", "loops", "optimizer_states", "FrameDataModule")

@@ -19,7 +19,7 @@ Source = FrameGenerator | Dataset
 
 MAX_BATCH_SIZE = 2**16
 
-_FIELDS = ("y", "h", "noise_var", "bits", "word")
+_FIELDS = ("y", "h", "noise_var", "bits", "word", "symbols", "true_h")
 _VALIDATION_BATCH_SIZE = 256
 
 
@@ -28,16 +28,19 @@ class FrameDataModule(LightningDataModule):
 
     Training batch i of a process depends only on the seed, the process's rank and i. Processes
     therefore draw different frames, a resumed run continues the stream, and no global generator
-    is touched. Neither stage sees the frames that a sweep draws from the same generator.
+    is touched. No stage sees the frames that a sweep draws from the same generator.
 
     Args:
         train: a `FrameGenerator`, or a `Dataset` with a length. Its items are mappings with `y`,
             `h`, `noise_var` and the message `bits`, and it is shuffled anew on each pass.
         validation: likewise. By default other frames of a `train` generator; none for a dataset.
+        test: likewise, for `Trainer.test` and `.predict`. By default yet other frames of the
+            validation generator.
         ebn0_db: for generators, one value or (low, high) for a uniform draw for each frame.
         batch_size: training frames in one batch of one process.
         batches_per_epoch: Lightning validates and saves after each epoch of this many batches.
-        validation_frames: how many a generator gives, over all processes. A dataset is used whole.
+        validation_frames, test_frames: how many a generator gives, over all processes. A dataset
+            is used whole.
         seed: shuffles a dataset. A generator has its own.
     """
 
@@ -45,11 +48,13 @@ class FrameDataModule(LightningDataModule):
         self,
         train: Source,
         validation: Source | None = None,
+        test: Source | None = None,
         *,
         ebn0_db: float | Sequence[float] | None = None,
         batch_size: int = 12,
         batches_per_epoch: int = 50,
         validation_frames: int = 512,
+        test_frames: int = 512,
         seed: int = 0,
     ) -> None:
         super().__init__()
@@ -57,9 +62,18 @@ class FrameDataModule(LightningDataModule):
             validation = train
         self._ebn0_db: Any = ebn0_db
         self._train = self._checked("train", train)
-        self._validation = None if validation is None else self._checked("validation", validation)
+        if test is None and isinstance(validation, FrameGenerator):
+            test = validation
+        self._held_out = {
+            stage: self._checked(stage, source)
+            for stage, source in {"validation": validation, "test": test}.items()
+            if source is not None
+        }
         self._batch_size = check_integer("batch_size", batch_size, 1, MAX_BATCH_SIZE)
-        self._validation_frames = check_integer("validation_frames", validation_frames, 1)
+        self._frames = {
+            "validation": check_integer("validation_frames", validation_frames, 1),
+            "test": check_integer("test_frames", test_frames, 1),
+        }
         self._seed = check_integer("seed", seed)
         self._stream = _Stream(self, check_integer("batches_per_epoch", batches_per_epoch, 1))
         self._shuffle = -1, np.empty(0, np.int64)
@@ -67,17 +81,26 @@ class FrameDataModule(LightningDataModule):
     def train_dataloader(self) -> "_Stream":
         return self._stream
 
-    def val_dataloader(self) -> "_Validation | list[Batch]":
-        source = self._validation
-        if source is None:
-            return []
-        frames = len(source) if isinstance(source, Sized) else self._validation_frames
+    def val_dataloader(self) -> "_HeldOut | list[Batch]":
+        return self._loader("validation") if "validation" in self._held_out else []
+
+    def test_dataloader(self) -> "_HeldOut":
+        if "test" not in self._held_out:
+            raise ValueError("test must be given to FrameDataModule, which has no generator")
+        return self._loader("test")
+
+    def predict_dataloader(self) -> "_HeldOut":
+        return self.test_dataloader()
+
+    def _loader(self, stage: str) -> "_HeldOut":
+        source = self._held_out[stage]
+        frames = len(source) if isinstance(source, Sized) else self._frames[stage]
         rank, processes = self._place()
-        check_integer("the number of validation frames", frames, processes)
+        check_integer(f"the number of {stage} frames", frames, processes)
         # Every process takes as many batches, and no frame is repeated to even them out.
         count = processes * max(frames // processes // _VALIDATION_BATCH_SIZE, 1)
         spans = list(pairwise(frames * part // count for part in range(count + 1)))
-        return _Validation(self, [range(*span) for span in spans[rank::processes]])
+        return _HeldOut(self, stage, [range(*span) for span in spans[rank::processes]])
 
     def state_dict(self) -> dict[str, Any]:
         return self._stream.state_dict()
@@ -112,11 +135,11 @@ class FrameDataModule(LightningDataModule):
         first = (index * processes + rank) * size
         return _collate(self._train, [self._shuffled(i) for i in range(first, first + size)])
 
-    def _validation_batch(self, span: range) -> Batch:
-        assert self._validation is not None
-        if isinstance(self._validation, FrameGenerator):
-            return self._draw(self._validation, span, ("validation",))
-        return _collate(self._validation, span)
+    def _held_out_batch(self, stage: str, span: range) -> Batch:
+        source = self._held_out[stage]
+        if isinstance(source, FrameGenerator):
+            return self._draw(source, span, (stage,))
+        return _collate(source, span)
 
     def _draw(self, generator: FrameGenerator, span: range, stream: Sequence[int | str]) -> Batch:
         frames = generator.draw(len(span), self._ebn0_db, first=span.start, stream=stream)
@@ -153,17 +176,17 @@ class _Stream:
         self.drawn = check_integer("batches_drawn", state_dict["batches_drawn"])
 
 
-class _Validation:
-    """One process's validation batches, drawn again each time so that they take no memory."""
+class _HeldOut:
+    """One process's batches of a stage, drawn again each time so that they take no memory."""
 
-    def __init__(self, data: FrameDataModule, spans: list[range]) -> None:
-        self.data, self.spans = data, spans
+    def __init__(self, data: FrameDataModule, stage: str, spans: list[range]) -> None:
+        self.data, self.stage, self.spans = data, stage, spans
 
     def __len__(self) -> int:
         return len(self.spans)
 
     def __iter__(self) -> Iterator[Batch]:
-        return map(self.data._validation_batch, self.spans)
+        return (self.data._held_out_batch(self.stage, span) for span in self.spans)
 
 
 def check_fields(item: Any, name: str) -> None:

@@ -6,8 +6,9 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchep.receiver import TurboReceiver
 from torchep.results import ReceiverResult
+from torchep.tensors import precision_of
 
-LOSSES = ("last", "all", "detector")
+LOSSES = ("last", "all", "weighted", "detector")
 
 
 def cross_entropy(
@@ -16,8 +17,9 @@ def cross_entropy(
     """The loss of a traced `result`, given the bits sent [B, n] in the code's order.
 
     "last" is taken on the decoder's posterior in the last round, "all" is its mean over the
-    rounds, and "detector" is the mean over the rounds on the detector's output. Without a decoder
-    the three are one: on the receiver's output, which is the detector's times its LLR scale.
+    rounds, and in "weighted" each round counts twice as much as the one before. "detector" is the
+    mean over the rounds on the detector's output. Without a decoder they are all one: on the
+    receiver's output, which is the detector's times its LLR scale.
     """
     if loss == "detector" and receiver.decoder is not None:
         word = word if receiver.interleaver is None else receiver.interleaver(word)
@@ -25,5 +27,10 @@ def cross_entropy(
         llrs = [each.detector_llr[..., : word.shape[-1]] for each in result.history]
     else:
         llrs = [each.llr for each in result.history[-1 if loss == "last" else 0 :]]
-    stacked = torch.stack(llrs)
-    return binary_cross_entropy_with_logits(stacked, word.to(stacked.dtype).expand_as(stacked))
+    weights = [0.5**age if loss == "weighted" else 1.0 for age in reversed(range(len(llrs)))]
+    sent = word.to(precision_of(llrs[0]))
+    terms = [
+        binary_cross_entropy_with_logits(llr.to(sent.dtype), sent) * (weight / sum(weights))
+        for llr, weight in zip(llrs, weights, strict=True)
+    ]
+    return torch.stack(terms).sum()

@@ -2,40 +2,48 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
 from torchep.checks import check_choice, check_integer, check_positive
-from torchep.codes.interleaver import Interleaver
 from torchep.limits import MAX_DECODER_ITERATIONS
-from torchep.protocols import Code, Decoder
-from torchep.receiver import TurboReceiver
+from torchep.protocols import Code
+from torchep.receiver import HALF_PRECISION, TurboReceiver
 from torchep.results import ReceiverResult
+from torchep.simulation.evaluation import receive, word_of
 from torchep.unfolding.board import learned_scalars, log_with_hyperparameters
+from torchep.unfolding.classes import OptimizerMaker, SchedulerMaker
 from torchep.unfolding.data import Batch, check_fields
 from torchep.unfolding.losses import LOSSES, cross_entropy
+from torchep.unfolding.unrolled import Unrolled
 
 _RATES = ("ber", "fer", "ber_untrained", "fer_untrained")
 
 
 class UnfoldingModule(LightningModule):
-    """Trains a receiver's parameters in place, with Adam and a cosine decay of its rate.
+    """Trains a receiver's parameters in place, by default with Adam and a cosine decay.
 
     A training step runs every round, and a fixed number of decoder iterations in each. Validation
     runs the receiver as it was given. Callbacks can monitor `train/loss`, `validation/ber` and
-    `validation/fer`; the last two are also logged with `_untrained` appended.
+    `validation/fer`; the last two are also logged with `_untrained` appended. `Trainer.validate`
+    and `.test` return those rates, and `.predict` the receiver's result for each batch.
 
     Args:
         receiver: one with `trainable` values, or with any other parameters.
-        loss: cross-entropy after the decoder in the "last" round or in "all", or on the output
-            of the "detector".
-        learning_rate: the rate at the first step. It stays there if the run has no set length.
+        loss: cross-entropy after the decoder in the "last" round, in "all", or "weighted"
+            towards the last; or on the output of the "detector".
+        learning_rate: Adam's rate at the first step. It stays there if the run has no set length.
+            The default suits a few values; a network wants about 3e-3.
+        optimizer: makes another optimizer from the parameters.
+        lr_scheduler: makes another schedule from the optimizer. It advances at every step, but
+            `ReduceLROnPlateau` after each epoch, on `validation/ber`.
         unrolled_iterations: decoder iterations in a round of a training step. A decoder that the
             code did not build runs as it is.
         proxy_code: the code of the training frames, where a short one stands in for the
@@ -50,6 +58,8 @@ class UnfoldingModule(LightningModule):
         *,
         loss: str = "last",
         learning_rate: float = 0.06,
+        optimizer: OptimizerMaker | None = None,
+        lr_scheduler: SchedulerMaker | None = None,
         unrolled_iterations: int = 8,
         proxy_code: Code | None = None,
         untrained: TurboReceiver | None = None,
@@ -74,7 +84,8 @@ class UnfoldingModule(LightningModule):
         }
         self.save_hyperparameters(recipe, logger=False)
         self.receiver = receiver
-        self._unrolled = _Unrolled(receiver, proxy_code, depth)
+        self._make_optimizer, self._make_scheduler = optimizer, lr_scheduler
+        self._unrolled = Unrolled(receiver, proxy_code, depth)
         shared = {id(receiver.code): receiver.code}
         self._untrained = copy.deepcopy(untrained or receiver, shared).requires_grad_(False)
         self._notes = {**receiver.settings, **recipe, **(notes or {})}
@@ -83,17 +94,18 @@ class UnfoldingModule(LightningModule):
         self._counts = [0] * (2 + len(_RATES))
         self.train()
 
-    def forward(self, y: Any, h: Any, noise_var: Any) -> ReceiverResult:
+    def setup(self, stage: str) -> None:
+        if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
+            raise ValueError(f"a receiver cannot run at precision {precision}: {HALF_PRECISION}")
+
+    def forward(self, y: Any, h: Any = None, noise_var: Any = None) -> ReceiverResult:
         return self.receiver(y, h, noise_var)
 
     def loss(self, batch: Batch) -> Tensor:
         """The cross-entropy of a batch through the unrolled receiver, in nats a bit."""
         with self._unrolled.applied_to(self.receiver) as receiver:
             result = _receive(receiver, batch, trace=True)
-            word = batch.get("word")
-            if word is None:
-                code = receiver.code
-                word = batch["bits"] if code is None else code.encode(batch["bits"])
+            word = word_of(receiver, batch)
             if word.shape != result.llr.shape:
                 raise ValueError(
                     f"word must have shape {list(result.llr.shape)}, got {list(word.shape)}"
@@ -104,18 +116,26 @@ class UnfoldingModule(LightningModule):
         loss = self.loss(batch)
         self.log("train/loss", loss, prog_bar=True, logger=False, batch_size=1)
         # DDP fails on a parameter that the loss does not reach, as the last clip under "detector".
-        return loss + 0 * sum(parameter.sum() for parameter in self._learned())
+        return loss + 0 * sum(parameter.sum().real for parameter in self._learned())
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        optimizer = torch.optim.Adam(self._learned(), lr=self.hparams["learning_rate"])
+        adam = partial(torch.optim.Adam, lr=self.hparams["learning_rate"])
+        optimizer = (self._make_optimizer or adam)(self._learned())
+        scheduler = (self._make_scheduler or self._cosine_decay)(optimizer)
+        if isinstance(scheduler, ReduceLROnPlateau):
+            schedule: Any = {"scheduler": scheduler, "monitor": "validation/ber"}
+        else:
+            schedule = {"scheduler": scheduler, "interval": "step"}
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def _cosine_decay(self, optimizer: torch.optim.Optimizer) -> LambdaLR:
         steps = self.trainer.estimated_stepping_batches
         steps = steps if steps > 0 else math.inf
-        decay = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+        return LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if getattr(self.trainer.precision_plugin, "scaler", None) is not None:
+            return  # It provokes overflows on purpose, and skips those steps.
         gradients = [each.grad.flatten() for each in self._learned() if each.grad is not None]
         if not torch.cat(gradients).isfinite().all():
             raise ValueError(f"the gradient is not finite in step {self.global_step + 1}")
@@ -156,17 +176,42 @@ class UnfoldingModule(LightningModule):
         self._counts = [old + new for old, new in zip(self._counts, counts, strict=True)]
 
     def on_validation_epoch_end(self) -> None:
+        rates = self._rates("validation")
+        # While it trains we log under our own step. Otherwise Lightning logs, and returns, them.
+        is_ours = self.trainer.sanity_checking or self.trainer.state.fn == "fit"
+        for name, rate in rates.items():
+            logger = False if is_ours else None
+            self.log(name, rate, prog_bar=name == "validation/ber", logger=logger, sync_dist=True)
+        if is_ours and not self.trainer.sanity_checking:
+            self._report(rates)
+
+    def on_test_epoch_start(self) -> None:
+        self.on_validation_epoch_start()
+
+    def test_step(self, batch: Batch, batch_index: int = 0) -> None:
+        self.validation_step(batch)
+
+    def on_test_epoch_end(self) -> None:
+        self.log_dict(self._rates("test"), sync_dist=True)
+
+    def predict_step(
+        self, batch: Any, batch_index: int = 0, dataloader_idx: int = 0
+    ) -> ReceiverResult:
+        """Decode a mapping with y, h and noise_var, or those three in turn. No bits are needed."""
+        if not isinstance(batch, Mapping):
+            return self(batch) if isinstance(batch, Tensor) else self(*batch)
+        if "bits" in batch:
+            return _receive(self.receiver, batch)
+        return self(batch["y"], batch.get("h"), batch.get("noise_var"))
+
+    def _rates(self, stage: str) -> dict[str, float]:
         # Whole numbers are summed, since a mean of the batches' rates would weigh them wrongly.
         counts = torch.tensor(self._counts, dtype=torch.int64, device=self.device)
         bits, frames, *errors = self.trainer.strategy.reduce(counts, reduce_op="sum").tolist()
-        rates = {
-            f"validation/{name}": count / (bits if name.startswith("ber") else frames)
+        return {
+            f"{stage}/{name}": count / (bits if name.startswith("ber") else frames)
             for name, count in zip(_RATES, errors, strict=True)
         }
-        for name, rate in rates.items():
-            self.log(name, rate, prog_bar=name == "validation/ber", logger=False, sync_dist=True)
-        if not self.trainer.sanity_checking:
-            self._report(rates)
 
     def _report(self, metrics: dict[str, float]) -> None:
         """Log metrics, the first with the hyperparameters, and flush for the checkpoint."""
@@ -187,54 +232,9 @@ class UnfoldingModule(LightningModule):
             logger.log_metrics(scalars, self.global_step)
 
 
-class _Unrolled(nn.Module):
-    """The parts that a receiver has during a training step. As a module they follow its device."""
-
-    def __init__(self, receiver: TurboReceiver, proxy_code: Code | None, depth: int) -> None:
-        super().__init__()
-        if proxy_code is not None and not isinstance(proxy_code, Code):
-            raise ValueError(f"proxy_code must be a code or None, got {proxy_code!r:.60}")
-        self.code = receiver.code if proxy_code is None else proxy_code
-        self.interleaver, self.early_exit = receiver.interleaver, False
-        decoder: Decoder | None = receiver.decoder
-        if self.code is not None and _has_its_codes_decoder(receiver):
-            decoder = self.code.build_decoder(max_iterations=depth)
-            if hasattr(decoder, "early_stop"):
-                decoder.early_stop = False
-        elif proxy_code is not None:
-            raise ValueError("proxy_code needs a receiver with a code, and that code's own decoder")
-        self.decoder = decoder
-        if proxy_code is not None and self.interleaver is not None:
-            length = proxy_code.transmitted_length
-            self.interleaver = Interleaver(length, seed=self.interleaver.seed)
-
-    @contextmanager
-    def applied_to(self, receiver: TurboReceiver) -> Iterator[TurboReceiver]:
-        names = "code", "decoder", "interleaver", "early_exit"
-        own = {name: getattr(receiver, name) for name in names}
-        try:
-            for name in names:
-                _replace(receiver, name, getattr(self, name))
-            yield receiver
-        finally:
-            for name, value in own.items():
-                _replace(receiver, name, value)
-
-
-def _replace(receiver: TurboReceiver, name: str, value: Any) -> None:
-    if getattr(receiver, name) is not value:
-        delattr(receiver, name)  # torch lets no plain object take the place of a module
-        setattr(receiver, name, value)
-
-
-def _has_its_codes_decoder(receiver: TurboReceiver) -> bool:
-    code = receiver.code
-    return code is not None and type(code.build_decoder()) is type(receiver.decoder)
-
-
 def _receive(receiver: TurboReceiver, batch: Batch, *, trace: bool = False) -> ReceiverResult:
     check_fields(batch, "a batch")
-    result = receiver(batch["y"], batch["h"], batch["noise_var"], trace=trace)
+    result = receive(receiver, batch, trace=trace)
     if result.bits.shape != batch["bits"].shape:
         raise ValueError(
             f"bits must have the shape of the messages, {list(result.bits.shape)}, "

@@ -25,8 +25,9 @@ from torchep.simulation.frames import FrameGenerator
 from torchep.simulation.identity import continue_results, describe_code, describe_sweep
 from torchep.simulation.results import Results
 from torchep.simulation.schedule import Stop
-from torchep.storage import RECEIVER_FILE, save_receiver
+from torchep.storage import RECEIVER_FILE, check_storable, save_receiver
 from torchep.unfolding.checkpoints import read_checkpoint
+from torchep.unfolding.classes import make_optimizer, make_scheduler
 from torchep.unfolding.data import FrameDataModule
 from torchep.unfolding.module import UnfoldingModule
 from torchep.unfolding.trainer import build_trainer, fit, quiet_lightning
@@ -51,6 +52,8 @@ class Recipe:
     batch_size: int
     validate_every: int
     validation_frames: int
+    optimizer: Any = None
+    lr_scheduler: Any = None
 
 
 def run_training(
@@ -73,6 +76,7 @@ def run_training(
             a checkpoint has reached.
     """
     folder = folder.resolve()
+    check_storable(learner)
     proxy_code = None if proxy_frames is None else proxy_frames.code
     every = check_integer("validate_every", recipe.validate_every, 1)
     accumulated = trainer_options.get("accumulate_grad_batches", 1)
@@ -89,6 +93,8 @@ def run_training(
         learner,
         loss=recipe.loss,
         learning_rate=recipe.learning_rate,
+        optimizer=make_optimizer(recipe.optimizer, recipe.learning_rate),
+        lr_scheduler=make_scheduler(recipe.lr_scheduler),
         unrolled_iterations=recipe.unrolled_iterations,
         proxy_code=proxy_code,
         untrained=untrained,
@@ -97,7 +103,7 @@ def run_training(
     checkpoint = folder / CHECKPOINT_FILE
     resumed = read_checkpoint(checkpoint)["global_step"] if checkpoint.exists() else None
     with quiet_lightning(), ExitStack() as stack:
-        trainer = build_trainer(trainer_options, folder, resumed)
+        trainer = build_trainer(trainer_options, folder, resumed, frames.seed)
         check_integer("validation_frames", recipe.validation_frames, trainer.world_size)
         described = describe_sweep(frames, {"": learner, "untrained": untrained}, Stop(1, 1, None))
         settings = {
@@ -105,6 +111,8 @@ def run_training(
             # Other settings follow from this one, so a conflict should name it first.
             "trainable": learner.settings["trainable"],
             **described.receivers[""],
+            # Again, since a recipe's option may share its name with one of the run's.
+            "options": learner.settings,
             "untrained": described.receivers["untrained"],
             "proxy_code": describe_code(proxy_code),
             **vars(recipe),

@@ -1,15 +1,17 @@
 """Where a training run starts: the receiver that learns, and the range of Eb/N0."""
 
+import copy
 import math
 from collections.abc import Sequence
+from typing import Any
 
-import torch
-
-from torchep.presets import build_receiver
+from torchep.description import rebuild
 from torchep.receiver import TurboReceiver
+from torchep.simulation.evaluation import evaluating, receive
 from torchep.simulation.frames import FrameGenerator
 from torchep.simulation.options import link_options
 from torchep.storage import stored_weights
+from torchep.tunable import TRAINABLE_NAMES, Tunable
 
 DEFAULT_TRAINABLE = ("damping", "variance_floor")
 # A lower floor is almost never felt, so its gradient is too small to leave it.
@@ -34,33 +36,45 @@ def make_learner(
 
     `floor_mode` and `initial_floor` apply where the floors start to learn in this run.
     """
-    settings = dict(untrained.settings)
-    if trainable is None:
-        trainable = settings["trainable"] or DEFAULT_TRAINABLE
-    settings["trainable"] = list(dict.fromkeys([*settings["trainable"], *trainable]))
-    if untrained.settings["trainable"] and shared not in (False, settings["shared"]):
-        raise ValueError(f"shared must stay {settings['shared']} for a receiver that has it set")
-    settings["shared"] = shared or settings["shared"]
-
-    def build() -> TurboReceiver:
-        return build_receiver(
-            code=generator.code,
-            constellation=generator.constellation,
-            decoder_iterations=getattr(untrained.decoder, "max_iterations", 1),
-            early_exit=untrained.early_exit,
-            **link_options(generator),
-            **settings,
-        )
-
-    if _learns_floors(build()) and not _learns_floors(untrained):
-        settings["floor_mode"] = floor_mode
-        own = max(settings["variance_floor"], LOWEST_INITIAL_FLOOR)
-        settings["variance_floor"] = own if initial_floor is None else initial_floor
+    before = untrained.settings
+    trainable = _default_trainable(untrained) if trainable is None else trainable
+    if before["trainable"] and shared not in (False, before["shared"]):
+        raise ValueError(f"shared must stay {before['shared']} for a receiver that has it set")
+    changes: dict[str, Any] = {
+        "trainable": list(dict.fromkeys([*before["trainable"], *trainable])),
+        "shared": shared or before["shared"],
+        # Points that learn must not move the untrained receiver's.
+        "constellation": copy.deepcopy(untrained.constellation),
+        **link_options(generator),
+    }
+    weights = stored_weights(untrained)
+    has_floor_options = {"floor_mode", "variance_floor"} <= before.keys()
+    starts = _learns_floors(rebuild(untrained, **changes)) and not _learns_floors(untrained)
+    if starts and has_floor_options:
+        own = max(before["variance_floor"], LOWEST_INITIAL_FLOOR)
+        floor = own if initial_floor is None else initial_floor
+        changes |= {"floor_mode": floor_mode, "variance_floor": floor}
+        weights = {key: x for key, x in weights.items() if "variance_floor." not in key}
     elif initial_floor is not None:
         raise ValueError("initial_floor needs a variance floor that starts to learn in this run")
-    learner = build()
-    learner.load_state_dict(stored_weights(untrained), strict=False)
+    learner = rebuild(untrained, **changes)
+    learner.load_state_dict(weights, strict=False)
     return learner
+
+
+def default_learning_rate(learner: TurboReceiver) -> float:
+    """Return a bold rate for a few values, and a careful one for a network or for points."""
+    values = {id(each.offset) for each in learner.modules() if isinstance(each, Tunable)}
+    return 0.06 if values >= set(map(id, learner.parameters())) else 3e-3
+
+
+def _default_trainable(receiver: TurboReceiver) -> Sequence[str]:
+    """A receiver with parameters trains those; one with values of its own kinds, those too."""
+    if next(receiver.parameters(), None) is not None:
+        return ()
+    names = dict.fromkeys(each.name for each in receiver.modules() if isinstance(each, Tunable))
+    own = [name for name in names if name not in TRAINABLE_NAMES]
+    return own if own and "damping" not in names else [*DEFAULT_TRAINABLE, *own]
 
 
 def _learns_floors(receiver: TurboReceiver) -> bool:
@@ -72,8 +86,8 @@ def waterfall_range(receiver: TurboReceiver, generator: FrameGenerator) -> tuple
 
     def is_below(ebn0_db: float) -> bool:
         frames = generator.draw(_SEARCH_FRAMES, ebn0_db, stream=("waterfall",))
-        with torch.no_grad():
-            bits = receiver(frames.y, frames.h, frames.noise_var).bits
+        with evaluating(receiver):
+            bits = receive(receiver, vars(frames)).bits
         return bool((bits != frames.bits).float().mean() < _WATERFALL_BER)
 
     low, high = _SEARCH_DB
