@@ -101,7 +101,9 @@ def test_learned_points_are_kept(path):
     points = torch.nn.Parameter(ep.Constellation.qam(4).points.to(torch.complex64))
     receiver = trained(constellation=ep.Constellation(points))
     ep.save_receiver(receiver, path)
-    assert torch.equal(ep.load_receiver(path).constellation.points, points.detach().cdouble())
+    loaded = ep.load_receiver(path).constellation
+    assert torch.equal(loaded.points, receiver.constellation.points.detach().cdouble())
+    assert loaded.learned is not None
 
 
 def test_an_uncoded_receiver_loads_with_or_without_a_code(path):

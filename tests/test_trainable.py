@@ -88,6 +88,8 @@ def test_names_choose_the_values(code):
 
 
 def test_the_kernels_refuse_to_drop_a_gradient(code):
-    receiver = ep.build_receiver("d-bep", code, QAM, trainable="damping", backend="numba")
+    receiver = ep.build_receiver(
+        "bcjr", code, ep.Constellation.qam(4), trainable="llr_scale", backend="numba"
+    )
     with pytest.raises(ValueError, match="backend='numba' gives no gradients"):
-        receiver(*send(code, QAM, PROAKIS_C, 20, 1).received)
+        receiver(*send(code, receiver.constellation, PROAKIS_C, 20, 1).received)

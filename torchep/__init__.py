@@ -4,10 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchep.codes.convolutional import ConvolutionalCode
     from torchep.codes.decoder import LDPCDecoder
     from torchep.codes.interleaver import Interleaver
     from torchep.codes.ldpc import LDPCCode
+    from torchep.detectors.adjustment import Adjustment, EPView
     from torchep.detectors.bcjr import BCJRDetector
+    from torchep.detectors.frequency import FrequencyEPDetector
     from torchep.detectors.parallel import EPDetector
     from torchep.detectors.serial import SerialEPDetector
     from torchep.equalizers.block import BlockEqualizer
@@ -25,12 +28,16 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Adjustment",
     "BCJRDetector",
     "BlockEqualizer",
     "Constellation",
+    "ConvolutionalCode",
     "Decoder",
     "Detector",
     "EPDetector",
+    "EPView",
+    "FrequencyEPDetector",
     "Gaussian",
     "Interleaver",
     "KalmanEqualizer",
@@ -48,12 +55,16 @@ __all__ = [
 
 # Names resolve on first use, so that `torchep --help` does not wait for torch.
 _MODULES = {
+    "Adjustment": "detectors.adjustment",
     "BCJRDetector": "detectors.bcjr",
     "BlockEqualizer": "equalizers.block",
     "Constellation": "modulation.constellation",
+    "ConvolutionalCode": "codes.convolutional",
     "Decoder": "protocols",
     "Detector": "protocols",
     "EPDetector": "detectors.parallel",
+    "EPView": "detectors.adjustment",
+    "FrequencyEPDetector": "detectors.frequency",
     "Gaussian": "gaussian",
     "Interleaver": "codes.interleaver",
     "KalmanEqualizer": "equalizers.kalman",

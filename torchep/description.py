@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchep.modulation.constellation import Constellation
 from torchep.presets import build_receiver
 from torchep.receiver import TurboReceiver
 
@@ -103,6 +104,8 @@ def _parts(value: Any) -> dict[str, Any] | None:
     """What a value is made of, by the text that reaches each part; None if it has no parts."""
     if isinstance(value, list | tuple | nn.ModuleList | nn.Sequential):
         return {f"[{index}]": item for index, item in enumerate(value)}
+    if isinstance(value, Constellation):
+        return {".points": value.points.detach()}
     if isinstance(value, Mapping):
         return {f"[{key!r}]": item for key, item in value.items()}
     if isinstance(value, FunctionType):

@@ -9,7 +9,7 @@ A file is a dictionary that `torch.load(path, weights_only=True)` reads:
     constellation     the points, float64 [M, 2], or [M, 1] if they are real
     learned_points    whether they were learned (since version 2)
     early_stop        whether the decoder stops at a codeword (since version 2)
-    code              None, a parity-check matrix with its puncturing, or another code's name
+    code              None, a parity-check matrix or generators, or another code's name
     interleaver       None, or its length and seed
     versions          of the packages that wrote the file
     metadata          whatever the writer added
@@ -29,6 +29,7 @@ from torch import Tensor
 
 from torchep import __version__
 from torchep.checks import check_choice, check_integer
+from torchep.codes.convolutional import ConvolutionalCode
 from torchep.codes.interleaver import Interleaver
 from torchep.codes.ldpc import LDPCCode
 from torchep.description import first_change, own_state, rebuild, seeded
@@ -252,6 +253,8 @@ def _store_code(receiver: TurboReceiver) -> dict[str, Any] | None:
     code = receiver.code
     if code is None and receiver.decoder is None:
         return None
+    if type(code) is ConvolutionalCode:
+        return {"kind": "convolutional", **code.description()}
     if type(code) is not LDPCCode:
         return {"kind": "other", "name": type(code or receiver.decoder).__name__}
     matrix = code.parity_check
@@ -261,9 +264,11 @@ def _store_code(receiver: TurboReceiver) -> dict[str, Any] | None:
     return {"kind": "ldpc", "n": code.n, "k": code.k, **tensors}
 
 
-def _restore_code(stored: dict[str, Any] | None) -> LDPCCode | None:
+def _restore_code(stored: dict[str, Any] | None) -> Code | None:
     if stored is None:
         return None
+    if stored["kind"] == "convolutional":
+        return ConvolutionalCode(**{key: x for key, x in stored.items() if key != "kind"})
     if stored["kind"] != "ldpc":
         raise ValueError(f"code must be given, since no file holds a {stored['name']:.40}")
     starts, columns, punctured = (stored[key] for key in ("row_starts", "columns", "punctured"))

@@ -1,6 +1,7 @@
 """Values of the algorithm that are fixed until they are named as trainable."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -72,6 +73,23 @@ class Tunable(nn.Module):
 
     def extra_repr(self) -> str:
         return self.name if self.initial.is_meta else f"{self.name}={self().item():.4g}"
+
+
+def guard_state(module: nn.Module, *options: str) -> None:
+    """Refuse to load a state dict whose values were meant for other values of these attributes."""
+    module.register_state_dict_post_hook(partial(_note_options, options))
+    module.register_load_state_dict_pre_hook(_compare_options)
+
+
+def _note_options(options: Sequence[str], module: nn.Module, _: Any, __: str, notes: Any) -> None:
+    notes["options"] = {key: getattr(module, key) for key in options}
+
+
+def _compare_options(module: nn.Module, _: Any, prefix: str, notes: Any, *lists: Any) -> None:
+    errors = lists[-1]
+    for key, value in notes.get("options", {}).items():
+        if (own := getattr(module, key, value)) != value:
+            errors.append(f"{prefix}{key} is {own!r} here, but {value!r} in the state dict.")
 
 
 def tunables(name: str, initial: float | Sequence[float], count: int) -> nn.ModuleList:

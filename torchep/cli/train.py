@@ -13,6 +13,7 @@ from torchep.cli.link import add_link_options, length_or_name, receiver_entry
 from torchep.cli.loop import add_loop_options, loop_options
 from torchep.cli.parser import BadValue, Parser, count
 from torchep.cli.plugins import add_plugin_option, load_plugins
+from torchep.codes.naming import shorter_code
 
 if TYPE_CHECKING:
     from torchep.receiver import TurboReceiver
@@ -76,8 +77,8 @@ def add_options(parser: Parser) -> None:
     add(
         "--proxy-code",
         type=length_or_name,
-        help="A shorter code for the training steps, or 'none'. By default 1024 if --code is a "
-        "greater length.",
+        help="A shorter code for the training steps, or 'none'. By default one of 1024 bits, "
+        "unless --code is a file.",
     )
     # With values of the type Any, jsonargparse would import and call what a "class_path" names.
     add("--trainer", type=dict, help="Options of Lightning's Trainer, as in --trainer.devices 2.")
@@ -114,7 +115,8 @@ def run(options: Namespace) -> None:
     link = options.as_dict()
     frames, proxy_frames = make_frames(link, seed=options.seed, dtype=dtype), None
     if (proxy_code := _proxy_code(options, frames)) is not None:
-        proxy_frames = make_frames(link | {"code": proxy_code}, seed=options.seed, dtype=dtype)
+        link |= {"code": proxy_code, "interleave": frames.interleaver is not None}
+        proxy_frames = make_frames(link, seed=options.seed, dtype=dtype)
     untrained = _untrained(options, frames)
     learner = start.make_learner(
         untrained,
@@ -172,8 +174,7 @@ def _class_entry(value: Any) -> Any:
 def _proxy_code(options: Namespace, frames: "FrameGenerator") -> int | str | None:
     given = options.proxy_code
     if given is None:
-        is_long = isinstance(options.code, int) and options.code > _PROXY_LENGTH
-        return _PROXY_LENGTH if is_long else None
+        return shorter_code(options.code, frames.code, _PROXY_LENGTH)
     if str(given).lower() == "none":
         return None
     if frames.code is None or str(given).lower() == "uncoded":

@@ -40,6 +40,7 @@ def write_board(variants: Sequence[Variant], gains: Sequence[Gain], ber: float, 
     names = markdown.run_names([INDEX_FILE, "config.yaml", *(each.name for each in variants)])[2:]
     entries = [
         {"name": x.name, "run": run, "ebn0_db": _stored(x.ebn0_db), "gain_db": _stored(x.gain_db)}
+        | {"paired": x.paired}
         for x, run in zip(gains, names, strict=True)
     ]
     reference = next(gain.name for gain in gains if gain.is_reference)

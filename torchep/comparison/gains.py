@@ -1,12 +1,13 @@
 """How much less Eb/N0 than a reference each variant needs for one BER."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from torchep.checks import check_choice
 from torchep.comparison.variants import Variant
 from torchep.simulation.crossing import ebn0_at_ber
+from torchep.simulation.gain import difference as difference
+from torchep.simulation.gain import gain_at_ber
 from torchep.simulation.intervals import Estimate
 
 
@@ -15,6 +16,7 @@ class Gain(NamedTuple):
     ebn0_db: Estimate | None  # None unless measured points lie on either side of the BER
     gain_db: Estimate | None  # None for the reference, and where either Eb/N0 is None
     is_reference: bool
+    paired: bool = False  # the interval uses the frames that both saw
 
 
 def measure_gains(variants: Sequence[Variant], ber: float, reference: str | None) -> list[Gain]:
@@ -25,24 +27,12 @@ def measure_gains(variants: Sequence[Variant], ber: float, reference: str | None
         base = next((index for index, each in enumerate(crossings) if each is not None), 0)
     else:
         base = names.index(check_choice("reference", reference, names))
-    return [
-        Gain(name, own, None if index == base else difference(crossings[base], own), index == base)
-        for index, (name, own) in enumerate(zip(names, crossings, strict=True))
-    ]
-
-
-def difference(first: Estimate | None, second: Estimate | None) -> Estimate | None:
-    """Return first − second, with the errors of the two added in quadrature.
-
-    That treats them as independent. On the same frames they err together, so the interval is then
-    wider than it need be.
-    """
-    if first is None or second is None:
-        return None
-    value = first.value - second.value
-    below = math.hypot(first.value - first.low, second.high - second.value)
-    above = math.hypot(first.high - first.value, second.value - second.low)
-    return Estimate(value, value - below, value + above)
+    gains = []
+    for index, (variant, crossing) in enumerate(zip(variants, crossings, strict=True)):
+        gain = None if index == base else gain_at_ber(variants[base].curve, variant.curve, ber)
+        change, paired = (None, False) if gain is None else (Estimate(*gain[:3]), gain.paired)
+        gains.append(Gain(variant.name, crossing, change, index == base, paired))
+    return gains
 
 
 def gain_table(gains: Sequence[Gain], ber: float) -> tuple[list[str], list[list[str]]]:
@@ -52,8 +42,9 @@ def gain_table(gains: Sequence[Gain], ber: float) -> tuple[list[str], list[list[
     for gain in gains:
         crossing = _cells(gain.ebn0_db, ".2f") or ["no crossing", ""]
         change = _cells(gain.gain_db, "+z.2f") or ["reference" if gain.is_reference else "", ""]
-        rows.append([gain.name, *crossing, *change])
-    return header, rows
+        kind = "" if gain.gain_db is None else "paired" if gain.paired else "independent"
+        rows.append([gain.name, *crossing, *change, kind])
+    return [*header, "taken as"], rows
 
 
 def _cells(estimate: Estimate | None, style: str) -> list[str]:

@@ -7,14 +7,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchep.backend import launch, use_kernels
 from torchep.checks import check_integer
 from torchep.gaussian import Gaussian, abs2
 from torchep.limits import MAX_CONSTELLATION_POINTS
 from torchep.modulation import points as built_in
-from torchep.modulation.alphabet import Alphabet
+from torchep.modulation.alphabet import Alphabet, demap
 from torchep.tensors import (
     as_tensor,
+    chunk_rows,
     in_chunks,
     precision_of,
     require,
@@ -149,7 +149,7 @@ class Constellation(nn.Module):
         points = with_precision(self.points.detach(), precision_of(symbols)).to(symbols.device)
         (labels,) = in_chunks(
             lambda chunk: [abs2(chunk[:, None] - points).argmin(1)],
-            2**19 // self.size,
+            chunk_rows(symbols.device, 64 * self.size),
             symbols.detach().reshape(-1),
         )
         return labels.view(symbols.shape)
@@ -181,21 +181,6 @@ class Constellation(nn.Module):
             return torch.view_as_complex(fn(torch.view_as_real(x))) if x.is_complex() else fn(x)
 
         return super()._apply(convert, recurse)
-
-
-def demap(alphabet: Alphabet, message: Gaussian, backend: str) -> Tensor:
-    """`Constellation.demap` for a message that is known to be valid."""
-    mean, var = message.mean.reshape(-1), message.var.reshape(-1)
-    width = alphabet.positions.numel()
-    if use_kernels(backend, mean, var, alphabet.coordinates):
-        from torchep.kernels import symbols
-
-        llr = var.new_empty(len(var), width)
-        arguments = alphabet, mean[:, None], var[:, None], llr
-        launch(symbols.demap, len(var), *arguments, grain=symbols.GRAIN)
-    else:
-        llr = alphabet.demap(Gaussian(mean, var))
-    return llr.reshape(*message.var.shape[:-1], message.var.shape[-1] * width)
 
 
 def _mean_energy(points: Tensor) -> Tensor:

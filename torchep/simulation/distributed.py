@@ -12,6 +12,8 @@ from torch import distributed
 
 T = TypeVar("T")
 
+STOPPED = "another process of the sweep has stopped; start the job again to resume"
+
 
 class Team(NamedTuple):
     """This process's place among the others. Rank 0 alone reads and writes the run's folder."""
@@ -19,6 +21,7 @@ class Team(NamedTuple):
     rank: int = 0
     size: int = 1
     group: Any = None
+    store: Any = None
 
     def gather(self, value: T) -> list[T]:
         """Return every process's `value`, by rank."""
@@ -27,9 +30,7 @@ class Team(NamedTuple):
             try:
                 distributed.all_gather_object(values, value, group=self.group)
             except RuntimeError as error:
-                raise ConnectionError(
-                    "another process of the sweep has stopped; start the job again to resume"
-                ) from error
+                raise ConnectionError(STOPPED) from error
         return values
 
     def attempt(self, action: Callable[[], T]) -> list[T]:
@@ -68,7 +69,8 @@ def join_team() -> Iterator[Team]:
         store = distributed.PrefixStore(fresh_prefix(store, rank, size), store)
         distributed.init_process_group("gloo", store=store, rank=rank, world_size=size)
     group = None if distributed.get_backend() == "gloo" else distributed.new_group(backend="gloo")
-    yield Team(distributed.get_rank(), distributed.get_world_size(), group)
+    store = distributed.distributed_c10d._get_default_store()
+    yield Team(distributed.get_rank(), distributed.get_world_size(), group, store)
 
 
 def fresh_prefix(store: Any, rank: int, size: int) -> str:

@@ -11,7 +11,7 @@ import torch
 from torchep.channels import CHANNEL_NAMES, Channel, FixedChannel, JakesChannel, RayleighChannel
 from torchep.checks import check_choice, check_integer
 from torchep.codes.interleaver import Interleaver
-from torchep.codes.ldpc import LDPCCode
+from torchep.codes.naming import is_interleaved, make_code
 from torchep.description import seeded
 from torchep.files.text import StrPath
 from torchep.modulation.constellation import Constellation
@@ -38,17 +38,6 @@ def make_constellation(value: StrPath) -> Constellation:
         return Constellation(points)
     except ValueError as error:
         raise ValueError(f"{value}: {error}") from None
-
-
-def make_code(value: int | StrPath | None) -> LDPCCode | None:
-    """Return the (3,6) code of a length, the code in a file, or None for "none" and "uncoded"."""
-    if value is None or str(value).lower() in ("none", "uncoded"):
-        return None
-    if isinstance(value, int) or str(value).isdecimal():
-        return LDPCCode.regular(int(str(value)))
-    if not _is_path(value):
-        raise ValueError(f"code must be a length, a file or 'none'; got {value!r}")
-    return LDPCCode.load(value)
 
 
 def make_channel(
@@ -115,12 +104,14 @@ def make_frames(
         )
     else:
         sent = code.transmitted_length
+    interleave = options.get("interleave")
+    interleave = is_interleaved(code) if interleave is None else interleave
     return FrameGenerator(
         code,
         constellation,
         channel,
         symbols=symbols,
-        interleaver=Interleaver(sent) if options.get("interleave") else None,
+        interleaver=Interleaver(sent) if interleave else None,
         frames_per_channel=options.get("frames_per_channel", 1),
         branch_noise_db=options.get("branch_noise_db"),
         estimation_error_db=options.get("estimation_error_db"),

@@ -30,7 +30,7 @@ def write_csv(results: Results, path: StrPath) -> None:
 
 
 def _row(point: Point) -> dict[str, Any]:
-    row = dict(vars(point))
+    row = {key: value for key, value in vars(point).items() if key in COLUMNS}
     for name, estimate in ("ber", point.ber), ("fer", point.fer):
         row[name] = estimate.value
         row[f"{name}_low"], row[f"{name}_high"] = f"{estimate.low:.6g}", f"{estimate.high:.6g}"

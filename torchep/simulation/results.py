@@ -2,20 +2,29 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchep.checks import check_choice, check_integer, check_number
 from torchep.files.atomic import write_text
 from torchep.files.text import StrPath, read_text
 from torchep.simulation.intervals import Estimate
 from torchep.simulation.schedule import Key
-from torchep.simulation.tally import ErrorCount, RoundCount, Tally
+from torchep.simulation.tally import GROUPS, ErrorCount, RoundCount, Tally
 
 RESULTS_FILE = "results.json"
 FORMAT = "torchep-results"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 has no errors by group.
+
+
+class Groups(NamedTuple):
+    """A point's errors by group of channels, which lets receivers be compared frame by frame."""
+
+    link: str  # equal for points that saw the same frames
+    errors: Sequence[int]
+    bits: Sequence[int]
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,7 @@ class Point:
     fer: Estimate
     passes: float  # equalizer passes a frame, up to and including this round
     frames_per_second: float  # of the whole receiver alone, in one process
+    groups: Groups | None = field(default=None, repr=False, compare=False)  # in the last round
 
 
 @dataclass
@@ -89,7 +99,16 @@ class Results:
             fer=count.frames.rate(tally.frames, shared, 1),
             passes=count.passes / tally.frames,
             frames_per_second=tally.frames / tally.seconds if tally.seconds else math.inf,
+            groups=self._groups(tally) if index == len(tally.rounds) - 1 else None,
         )
+
+    def _groups(self, tally: Tally) -> Groups | None:
+        if not tally.groups:
+            return None
+        link = {key: x for key, x in self.link.items() if key != "precision" and x is not None}
+        frames = tally.group_frames(self.link["frames_per_channel"])
+        bits = [count * self.link["message_length"] for count in frames]
+        return Groups(json.dumps(link, sort_keys=True), tally.groups, bits)
 
 
 def save_results(results: Results, path: StrPath) -> None:
@@ -120,10 +139,10 @@ def load_results(path: StrPath) -> Results:
         raise ValueError(f"{file}: not the JSON results of a sweep, or damaged ({error})") from None
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise ValueError(f"{file}: not the results of a torchep sweep")
-    if stored.get("version") != FORMAT_VERSION:
+    if stored.get("version") not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{file}: has format version {stored.get('version')!r:.20}, but this torchep reads "
-            f"version {FORMAT_VERSION}; upgrade torchep"
+            f"up to version {FORMAT_VERSION}; upgrade torchep"
         )
     try:
         return _decode(stored)
@@ -154,7 +173,10 @@ def _decode(stored: dict[str, Any]) -> Results:
         )
         check_integer("the number of rounds", len(rounds), 1)
         label = check_choice("receiver", point["receiver"], results.receivers)
-        tally = Tally(frames, check_number("seconds", point["seconds"], 0), rounds)
+        groups = tuple(check_integer("groups", each) for each in point.get("groups", ()))
+        if groups and (len(groups), sum(groups)) != (GROUPS, rounds[-1].bits.total):
+            raise ValueError(f"groups must be {GROUPS} counts that add up to the errors")
+        tally = Tally(frames, check_number("seconds", point["seconds"], 0), rounds, groups)
         results.tallies[label, check_number("ebn0_db", point["ebn0_db"])] = tally
     return results
 

@@ -61,6 +61,11 @@ class Stop:
     def reached(self, tally: Tally) -> bool:
         return self.progress(tally) == 1
 
+    def still_wanted(self, batch: "Batch", tallies: Mapping[Key, Tally]) -> "Batch":
+        """Return `batch` without the receivers whose point has stopped since it was planned."""
+        counted = {label: tallies.get((label, batch.ebn0_db), Tally()) for label in batch.labels}
+        return batch._replace(labels=tuple(x for x in counted if not self.reached(counted[x])))
+
     def advance(self, tally: Tally, outcome: Outcome) -> Tally:
         """Add the next frames to `tally`, leaving out those that come after its stop."""
         count, done = len(outcome.passes), 0

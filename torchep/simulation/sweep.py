@@ -22,6 +22,7 @@ from torchep.simulation.lineup import Receivers, line_up, points_wanted
 from torchep.simulation.progress import show_progress
 from torchep.simulation.results import Results
 from torchep.simulation.schedule import Batch, Stop, upcoming_batches
+from torchep.simulation.sharing import SharedTasks
 from torchep.simulation.tally import Outcome, Tally
 
 CHECKPOINT_SECONDS = 2.0
@@ -30,6 +31,8 @@ MAX_BATCH_SIZE = 2**16
 _LARGEST_DEFAULT_BATCH = 1024
 _VALUES_IN_A_BATCH = 2**22
 _HOPELESS_EBN0_DB = -20.0
+# Processes wait for each other only this often, to plan ahead and to notice one that has died.
+_BATCHES_BETWEEN_MEETINGS = 64
 
 
 def run_sweep(
@@ -93,28 +96,56 @@ def run_sweep(
         if folder:
             stack.callback(write_folder, results, folder)  # after Ctrl-C and errors too
         saved = time.monotonic()
-        while batches := list(
-            islice(upcoming_batches(wanted, results.tallies, stop, batch_size), team.size)
-        ):
-            report(results.tallies, batches[0])
-            _step(team, worker, batches, stop, results)
+
+        def keep_up(batch: Batch) -> None:
+            nonlocal saved
             if folder and time.monotonic() - saved >= CHECKPOINT_SECONDS:
                 write_folder(results, folder)
                 saved = time.monotonic()
+            report(results.tallies, batch)
+
+        ahead = _BATCHES_BETWEEN_MEETINGS * team.size
+        while batches := list(
+            islice(upcoming_batches(wanted, results.tallies, stop, batch_size), ahead)
+        ):
+            _run_batches(team, worker, batches, stop, results, keep_up)
     return results
 
 
-def _step(
-    team: Team, worker: "_Worker", batches: list[Batch], stop: Stop, results: Results
+def _run_batches(
+    team: Team,
+    worker: "_Worker",
+    batches: list[Batch],
+    stop: Stop,
+    results: Results,
+    before_each: Callable[[Batch], None],
 ) -> None:
-    """Run one batch in each process, and let every process count them all in frame order."""
-    own = batches[team.rank : team.rank + 1]
-    replies = team.attempt(lambda: worker.run(own[0]) if own else {})
-    for batch, outcomes in zip(batches, replies, strict=False):
-        for label, outcome in outcomes.items():
-            tally = results.tallies.get((label, batch.ebn0_db), Tally())
-            if tally.frames == batch.first:  # otherwise the point stopped in an earlier batch
-                results.tallies[label, batch.ebn0_db] = stop.advance(tally, outcome)
+    """Share the batches out as processes come free. Every process counts all, in frame order."""
+    tasks, tallies = SharedTasks(team, len(batches)), results.tallies
+
+    def count() -> None:
+        for index, outcomes in tasks.collect():
+            batch = batches[index]
+            for label, outcome in outcomes.items():
+                tally = tallies.get((label, batch.ebn0_db), Tally())
+                if tally.frames == batch.first:  # otherwise the point stopped in an earlier batch
+                    tallies[label, batch.ebn0_db] = stop.advance(tally, outcome)
+
+    def work() -> None:
+        try:
+            for index in tasks.take():
+                batch = stop.still_wanted(batches[index], tallies)
+                if batch.labels:
+                    before_each(batch)
+                tasks.post(index, worker.run(batch) if batch.labels else {})
+                count()
+        except (ValueError, OSError):
+            tasks.abandon()
+            raise
+
+    team.attempt(work)
+    team.attempt(count)
+    tasks.clear()
 
 
 class _Worker:

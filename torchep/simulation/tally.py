@@ -1,11 +1,13 @@
 """Running counts of a point, of fixed size and in Python integers, which never overflow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from torchep.simulation.intervals import Estimate, mean_share
+
+GROUPS = 128
 
 
 class Outcome(NamedTuple):
@@ -73,6 +75,8 @@ class Tally:
     frames: int = 0
     seconds: float = 0.0
     rounds: tuple[RoundCount, ...] = ()
+    # The last round's wrong bits, channel c in group c mod GROUPS. Empty where not all are known.
+    groups: tuple[int, ...] = field(default=(), compare=False)
 
     @property
     def frame_errors(self) -> int:
@@ -92,4 +96,20 @@ class Tally:
                 before, outcome.bit_errors.T, outcome.passes.T, strict=True
             )
         )
-        return Tally(self.frames + len(outcome.passes), self.seconds + outcome.seconds, rounds)
+        groups = self._grouped(outcome.bit_errors[:, -1], frames_per_channel)
+        frames, seconds = self.frames + len(outcome.passes), self.seconds + outcome.seconds
+        return Tally(frames, seconds, rounds, groups)
+
+    def group_frames(self, frames_per_channel: int) -> list[int]:
+        """Return the number of frames in each group."""
+        laps, rest = divmod(self.frames, GROUPS * frames_per_channel)
+        partial = (rest - group * frames_per_channel for group in range(GROUPS))
+        return [laps * frames_per_channel + min(max(x, 0), frames_per_channel) for x in partial]
+
+    def _grouped(self, errors: np.ndarray, frames_per_channel: int) -> tuple[int, ...]:
+        if self.frame_errors and not self.groups:
+            return ()
+        added = np.zeros(GROUPS, np.int64)
+        channels = (self.frames + np.arange(len(errors))) // frames_per_channel
+        np.add.at(added, channels % GROUPS, errors)
+        return tuple(map(sum, zip(self.groups or [0] * GROUPS, added.tolist(), strict=True)))

@@ -36,6 +36,7 @@ def make_learner(
 
     `floor_mode` and `initial_floor` apply where the floors start to learn in this run.
     """
+    assert untrained.constellation is not None
     before = untrained.settings
     trainable = _default_trainable(untrained) if trainable is None else trainable
     if before["trainable"] and shared not in (False, before["shared"]):
@@ -44,7 +45,7 @@ def make_learner(
         "trainable": list(dict.fromkeys([*before["trainable"], *trainable])),
         "shared": shared or before["shared"],
         # Points that learn must not move the untrained receiver's.
-        "constellation": copy.deepcopy(untrained.constellation),
+        "constellation": copy.deepcopy(untrained.constellation).requires_grad_(),
         **link_options(generator),
     }
     weights = stored_weights(untrained)
