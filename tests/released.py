@@ -8,7 +8,8 @@ from torchep.simulation import FrameGenerator
 
 CODE, QPSK = ep.LDPCCode.regular(64), ep.Constellation.qam(4)
 LINK = FrameGenerator(CODE, QPSK, FixedChannel.from_name("proakis-b"))
-NAMES = ["lmmse", "bep", "fep", "ksep", "bp-ep", "d-bep", "d-fep", "d-ksep", "s-ep", "s-ep2", "bcjr"]
+NAMES = ["lmmse", "bep", "fep", "ksep", "bp-ep", "d-bep", "d-fep", "d-ksep"]
+NAMES += ["s-ep", "s-ep2", "bcjr"]
 # One set of options for all, of which each ignores some.
 OPTIONS = {"turbo_iterations": 1, "separate_iq": True, "window_after": 4, "backend": "torch"}
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchep.codes.decoder import LDPCDecoder
 from torchep.modulation.constellation import Constellation
 from torchep.presets import build_receiver
 from torchep.receiver import TurboReceiver
@@ -57,7 +58,7 @@ def own_state(receiver: TurboReceiver) -> dict[str, Tensor]:
 
 
 def first_change(receiver: TurboReceiver, twin: TurboReceiver) -> str | None:
-    """Give `twin` the state of `receiver`, and name what still tells them apart, if anything.
+    """Give `twin` the state of `receiver`, and name what still tells them apart, hooks aside.
 
     Attributes whose names begin with an underscore count as working state, and are passed over.
     """
@@ -74,6 +75,16 @@ def first_change(receiver: TurboReceiver, twin: TurboReceiver) -> str | None:
     return change
 
 
+def first_hook(receiver: TurboReceiver, twin: TurboReceiver) -> str | None:
+    """Name a module that has other hooks than its recipe gave it. One may change its output."""
+    theirs = dict(twin.named_modules(prefix="receiver", remove_duplicate=False))
+    for path, module in receiver.named_modules(prefix="receiver", remove_duplicate=False):
+        for store, hook in _HOOKS.items():
+            if len(getattr(module, store)) != len(getattr(theirs.get(path), store, ())):
+                return f"{path} was given {hook}"
+    return None
+
+
 def _changes(path: str, ours: Any, theirs: Any, seen: dict[Any, Any]) -> Iterator[str]:
     if ours is theirs or (id(ours), id(theirs)) in seen:
         return
@@ -82,10 +93,6 @@ def _changes(path: str, ours: Any, theirs: Any, seen: dict[Any, Any]) -> Iterato
         if not same_values(torch.as_tensor(ours), torch.as_tensor(theirs)):
             yield f"the values of {path} were changed"
         return
-    if isinstance(ours, nn.Module) and isinstance(theirs, nn.Module):
-        for store, hook in _HOOKS.items():
-            if len(getattr(ours, store)) != len(getattr(theirs, store)):
-                yield f"{path} was given {hook}"
     mine, other = _parts(ours), _parts(theirs)
     if mine is None or other is None:
         if mine is not other or ours != theirs:
@@ -121,6 +128,8 @@ def _parts(value: Any) -> dict[str, Any] | None:
     if isinstance(value, nn.Module):
         if hasattr(value, "_orig_mod") or type(value).__module__.startswith("sionna."):
             parts = {}  # torch.compile's and Sionna's own machinery
+        if isinstance(value, LDPCDecoder):
+            parts["schedule"] = value.schedule
         parts |= {**value._parameters, **value._buffers, **value._modules}
     return {f".{key}": item for key, item in parts.items()}
 

@@ -6,6 +6,7 @@ from types import EllipsisType
 from typing import Any
 
 from torchep.checks import check_choice, check_flag, check_integer, check_names
+from torchep.codes.decoder import SCHEDULES
 from torchep.codes.interleaver import Interleaver
 from torchep.detectors.base import check_constellation
 from torchep.limits import MAX_DECODER_ITERATIONS, MAX_ROUNDS
@@ -32,6 +33,7 @@ def build_receiver(
     llr_clip: float | EllipsisType | None = ...,
     keep_best: bool | None = None,
     decoder_iterations: int = 100,
+    decoder_schedule: str = "flooding",
     early_exit: bool = True,
     trainable: Iterable[str] = (),
     shared: bool | Iterable[str] = False,
@@ -54,6 +56,7 @@ def build_receiver(
         keep_best: a frame that never decodes keeps its surest round instead of its last. By
             default the recipe's choice.
         decoder_iterations: the most decoder iterations in a round.
+        decoder_schedule: "flooding" as in the paper, or the faster "layered", for an LDPC code.
         early_exit: a frame leaves once it is a codeword. False runs the paper's loop to the letter.
         trainable: the names of the values that become parameters; "constellation" for the points.
         shared: those of them (True for all) that have one parameter for all rounds.
@@ -75,10 +78,11 @@ def build_receiver(
     check_constellation(constellation)
     rounds = check_integer("turbo_iterations", turbo_iterations, 0, MAX_ROUNDS) + 1
     check_integer("decoder_iterations", decoder_iterations, 1, MAX_DECODER_ITERATIONS)
+    check_choice("decoder_schedule", decoder_schedule, SCHEDULES)
     if code is None and decoder is None:
         rounds = 1
     elif code is not None and decoder is None:
-        decoder = code.build_decoder(max_iterations=decoder_iterations, backend=backend)
+        decoder = build_decoder(code, decoder_iterations, decoder_schedule, backend)
 
     own = recipe.resolve(options, rounds)
     loop: dict[str, Any] = {
@@ -106,6 +110,8 @@ def build_receiver(
         **layout,
         **loop | {"trainable": [each for each in loop["trainable"] if each != LEARNED_POINTS]},
     )
+    if decoder_schedule != "flooding":
+        loop["decoder_schedule"] = decoder_schedule
     # A default that no file can hold, such as a class, comes back with the recipe.
     described = {key: value for key, value in own.items() if key in options or is_plain(value)}
     receiver.settings = plain(
@@ -119,6 +125,18 @@ _LOOP_OPTIONS = [
     for key, x in inspect.signature(build_receiver).parameters.items()
     if x.kind is x.KEYWORD_ONLY
 ]
+
+
+def build_decoder(code: Code, iterations: int, schedule: str, backend: str = "auto") -> Decoder:
+    """Return the code's own decoder. A code need not know of schedules unless one is asked for."""
+    options: dict[str, Any] = {"max_iterations": iterations, "backend": backend}
+    if schedule != "flooding":
+        if "schedule" not in inspect.signature(code.build_decoder).parameters:
+            raise ValueError(
+                f"decoder_schedule must be 'flooding' for a {type(code).__name__}, got {schedule!r}"
+            )
+        options["schedule"] = schedule
+    return code.build_decoder(**options)
 
 
 def find_recipe(name: str) -> Recipe:

@@ -32,7 +32,7 @@ from torchep.checks import check_choice, check_integer
 from torchep.codes.convolutional import ConvolutionalCode
 from torchep.codes.interleaver import Interleaver
 from torchep.codes.ldpc import LDPCCode
-from torchep.description import first_change, own_state, rebuild, seeded
+from torchep.description import first_change, first_hook, own_state, rebuild, seeded
 from torchep.files.archives import check_format, read_archive, write_archive
 from torchep.files.text import StrPath
 from torchep.limits import MAX_CODE_EDGES, MAX_CODE_LENGTH, MAX_DECODER_ITERATIONS
@@ -104,6 +104,8 @@ def load_receiver(
     *,
     code: Code | None = None,
     decoder_iterations: int = 100,
+    decoder_schedule: str | None = None,
+    keep_best: bool | None = None,
     early_exit: bool = True,
     backend: str = "auto",
     branches: bool = False,
@@ -119,6 +121,7 @@ def load_receiver(
         path_or_shipped_name: a file, a training run's folder, or one of `shipped_receivers()`.
         code: by default the one that the receiver was made for, which is its `.code`. A receiver
             that was made without a code has one round, with or without one.
+        decoder_schedule, keep_best: by default the stored ones.
         interleaver: the transmitter's, or None. By default the stored one, with the same seed at
             the length of `code`.
     """
@@ -133,8 +136,9 @@ def load_receiver(
         if interleaver is ...:
             interleaver = _restore_interleaver(stored["interleaver"], code)
         constellation = _restore_constellation(stored["constellation"])
+        chosen = {"decoder_schedule": decoder_schedule, "keep_best": keep_best}
         receiver = _build(
-            stored["settings"],
+            stored["settings"] | {key: x for key, x in chosen.items() if x is not None},
             code,
             constellation.as_learned() if stored.get("learned_points") else constellation,
             decoder_iterations=decoder_iterations,
@@ -187,7 +191,7 @@ def check_storable(receiver: TurboReceiver) -> None:
         _check_values(receiver)
         twin = rebuild(receiver)
         _set_early_stop(twin, getattr(receiver.decoder, "early_stop", True))
-        if change := first_change(receiver, twin):
+        if change := first_change(receiver, twin) or first_hook(receiver, twin):
             raise ValueError(
                 f"it would load as another, since {change}. Make the change in a recipe; "
                 "an attribute that is only working state can begin with an underscore"

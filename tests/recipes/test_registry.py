@@ -135,6 +135,7 @@ CHANGES = {
         "d-bep",
         set_on("detectors.1.constellation", ep.Constellation.psk(16)),
     ),
+    "schedule is 'layered'": ("d-bep", set_on("decoder", ep.LDPCDecoder(CODE, schedule="layered"))),
     "decoder was replaced": ("d-bep", set_on("decoder", nn.Identity())),
     "gain is 2": ("filter", set_on("detectors.1.gain", 2.0)),
     "was replaced by a ReLU": ("filter", set_on("detectors.0.network.2", nn.ReLU())),

@@ -1,4 +1,5 @@
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -36,7 +37,7 @@ def gain(results, other=None):
 def test_the_paired_interval_covers_the_true_gain_and_is_narrower(frames, shared):
     sweeps = [sweep(seed, frames, shared) for seed in range(200)]
     paired = [gain(each) for each in sweeps]
-    apart = [gain(*pair) for pair in zip(sweeps, sweeps[1:40], strict=False)]
+    apart = [gain(*pair) for pair in pairwise(sweeps[:40])]
     assert all(x.paired for x in paired)
     assert not any(x.paired for x in apart)
     # Three standard deviations below 95% of 200.

@@ -252,7 +252,9 @@ def test_format_version_1_stays_readable(tmp_path):
     assert point.bit_errors == stored["rounds"][-1]["bits"]["total"]
     assert (point.ebn0_db, point.frames, point.turbo_iteration) == (5, 20, 1)
     save_results(results, tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(FIXTURE.read_text())
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(FIXTURE.read_text()) | {
+        "version": 2
+    }
 
 
 def test_a_run_of_format_version_1_can_be_continued(tmp_path):
@@ -266,7 +268,7 @@ def test_a_run_of_format_version_1_can_be_continued(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "format version 2.*upgrade"),
+        ('"version": 1', '"version": 99', "format version 99.*upgrade"),
         ("torchep-results", "other", "not the results of a torchep sweep"),
         ("\n]}", "", "damaged"),
         ('"total": ', '"total": -', "total must be at least 0"),

@@ -26,8 +26,8 @@ from torchep.simulation.results import Results
 from torchep.simulation.schedule import Stop
 
 _PACKAGES = ("torch", "numpy", "numba", "scipy")
-# Attributes that say nothing at these values, so that digests stored without them still match.
-_UNSET = {("TurboReceiver", "keep_best", False), ("_Plain", "restarts", False)}
+# These attributes of ours count only where they are set, so digests stored without them match.
+_OPTIONAL = ("adjuster", "estimator", "keep_best", "pilots", "restarts")
 
 
 def describe_sweep(
@@ -105,7 +105,7 @@ def _digest_of_modules(receiver: TurboReceiver) -> str:
         if isinstance(value, int | float | str | None)
         and name[0] != "_"
         and name != "training"
-        and (type(module).__name__, name, value) not in _UNSET
+        and (value or name not in _OPTIONAL or not type(module).__module__.startswith("torchep."))
     ]
     return _digest(receiver.buffers(), repr(parts) + repr(receiver))
 

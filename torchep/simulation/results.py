@@ -123,10 +123,14 @@ def save_results(results: Results, path: StrPath) -> None:
     }
     lines = [f"{json.dumps(key)}: {json.dumps(value)}," for key, value in header.items()]
     points = ",\n".join(
-        json.dumps({"receiver": label, "ebn0_db": ebn0_db, **vars(tally)}, default=vars)
+        json.dumps({"receiver": label, "ebn0_db": ebn0_db, **_known(tally)}, default=_known)
         for (label, ebn0_db), tally in results.tallies.items()
     )
     write_text(path, "\n".join(["{", *lines, '"points": [', points, "]}", ""]))
+
+
+def _known(count: Any) -> dict[str, Any]:
+    return {key: value for key, value in vars(count).items() if value not in (None, ())}
 
 
 def load_results(path: StrPath) -> Results:

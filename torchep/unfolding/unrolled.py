@@ -7,6 +7,7 @@ from typing import Any
 from torch import nn
 
 from torchep.codes.interleaver import Interleaver
+from torchep.presets import build_decoder
 from torchep.protocols import Code, Decoder
 from torchep.receiver import TurboReceiver
 
@@ -22,7 +23,7 @@ class Unrolled(nn.Module):
         self.interleaver, self.early_exit = receiver.interleaver, False
         decoder: Decoder | None = receiver.decoder
         if self.code is not None and _has_its_codes_decoder(receiver):
-            decoder = self.code.build_decoder(max_iterations=depth)
+            decoder = build_decoder(self.code, depth, getattr(decoder, "schedule", "flooding"))
             if hasattr(decoder, "early_stop"):
                 decoder.early_stop = False
         elif proxy_code is not None:
