@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import struct
 import tracemalloc
 import zipfile
@@ -177,7 +178,7 @@ def test_nothing_is_unpickled(tmp_path):
     trap = np.array([Trap(tmp_path / "sprung")], object)
     np.save(tmp_path / "a.npy", trap)
     np.savez(tmp_path / "a.npz", trap)
-    for name, message in [("a.npy", "pickled"), ("a.npz", "no numeric array")]:
+    for name, message in [("a.npy", "pickled"), ("a.npz", "pickled")]:
         with pytest.raises(ValueError, match=message):
             read_signal(tmp_path / name)
     assert not (tmp_path / "sprung").exists()
@@ -259,10 +260,14 @@ def test_files_written_by_matlab_read_as_scipy_reads_them():
             assert np.allclose(identify(path).variables(path)[0].load(), expected)
             continue
         for variable in identify(path).variables(path):
-            name, *fields = variable.name.split(".")
+            if variable.unread:
+                continue
+            name, *steps = re.split(r"(?=[.{])", variable.name)
             expected, values = scipy.io.loadmat(path)[name], variable.load()
-            for field in fields:
-                expected = expected[0, 0][field]
+            for step in steps:
+                index = 0 if step[0] == "." else int(step[1:-1]) - 1
+                expected = np.ravel(expected, "F")[index]
+                expected = expected[step[1:]] if step[0] == "." else expected
             if sparse.issparse(expected):
                 expected, values = expected.toarray(), values.toarray()
             assert np.array_equal(values, expected), path.name

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.sparse import coo_array
 
-from torchep.files.integers import Line, check_range, line_error
+from torchep.files.errors import line_error
+from torchep.files.integers import Line, check_range
 from torchep.files.text import StrPath
 from torchep.limits import MAX_CODE_EDGES, MAX_CODE_LENGTH
 

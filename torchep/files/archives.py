@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from torchep.files.atomic import atomic_path
+from torchep.files.errors import is_out_of_memory, reading
 from torchep.files.text import StrPath, file_size
 
 MAX_ARCHIVE_BYTES = 2**28
@@ -33,6 +34,11 @@ def write_archive(contents: dict[str, Any], path: StrPath) -> None:
 def read_archive(path: StrPath, kind: str) -> dict[str, Any]:
     """Return the dictionary in a file, with its tensors on the CPU. `kind` names it in errors."""
     file_size(path, MAX_ARCHIVE_BYTES)
+    with reading(path, "PyTorch file"):
+        return _read(path, kind)
+
+
+def _read(path: StrPath, kind: str) -> dict[str, Any]:
     data = Path(path).read_bytes()
     if data[:1] == pickle.PROTO:
         raise ValueError(f"{path}: not {kind} but a pickle, which could run code and is not read")
@@ -46,7 +52,9 @@ def read_archive(path: StrPath, kind: str) -> dict[str, Any]:
         raise ValueError(
             f"{path}: not {kind}: it holds {_PLAIN}, which could run code and is not read"
         ) from None
-    except Exception:  # torch has no error type of its own for an archive that it cannot read
+    except Exception as error:  # torch has no error type for an archive that it cannot read
+        if is_out_of_memory(error):
+            raise
         raise ValueError(f"{path}: not {kind}, nor a PyTorch file of tensors") from None
     if not isinstance(contents, dict):
         raise ValueError(f"{path}: not {kind}: it holds a {type(contents).__name__}")
@@ -75,6 +83,8 @@ def _check_zip(path: StrPath, data: bytes) -> None:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             size = sum(member.file_size for member in archive.infolist())
             damaged = size <= MAX_ARCHIVE_BYTES and archive.testzip() is not None
+    except MemoryError:
+        raise
     except Exception:  # zipfile raises half a dozen types, by where the damage lies
         size, damaged = 0, True
     if damaged:

@@ -1,129 +1,197 @@
-"""From a table of numbers to one signal: which columns are values, I and Q, or a time axis."""
+"""From a table of numbers to samples: which columns are values, I and Q, antennas or an axis."""
 
 import re
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from torchep.files.variables import check_loadable
+from torchep.files.axes import SURE_ROWS, axis_rate, is_even, is_ramp
+from torchep.files.errors import warn
+from torchep.files.names import ABSCISSA, IMAGINARY, INDEX, POLAR, REAL, is_time, says, split_unit
+from torchep.files.table import Table
+from torchep.files.values import combine, find_invalid
 
-_AXIS = re.compile(r"|t|n|k|x|#|(time|second|index|idx|delay|lag|label|unnamed)\w*\b.*")
-_TIME = re.compile(r"(time|seconds?|index)\b")
-_REAL = re.compile(r"(i|re|real|in-?phase)([\W_].*)?|.*[\W_](i|re|real)")
-_IMAGINARY = re.compile(r"(q|im|imag|imaginary|quadrature)([\W_].*)?|.*[\W_](q|im|imag)")
-_POLAR = re.compile(r"(phase|angle|arg|mag|magnitude|abs)([\W_].*)?")
-_SURE_AXIS_ROWS = 32  # A shorter ramp may as well be the I part of a constellation.
+_ADVICE = "name a column as file:2, or the I and Q columns as file:1,2"
 _MAX_COLUMNS_LISTED = 12
+_MAX_COLUMNS_TRIED = 130  # as an axis; two for each branch, and two more
 
 
-def combine(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
-    """Return real + j·imaginary, in single precision where that holds both exactly."""
-    if np.iscomplexobj(real) or np.iscomplexobj(imaginary):
-        raise ValueError("I and Q must be real, got complex values")
-    if real.shape != imaginary.shape:
-        raise ValueError(f"I and Q must be equally long, got {real.size:,} and {imaginary.size:,}")
-    dtype = np.result_type(real.dtype, imaginary.dtype, np.complex64)
-    check_loadable(real.shape, dtype.itemsize)
-    signal = real.astype(dtype, subok=False)
-    signal.imag = imaginary
-    return signal
+class Recording(NamedTuple):
+    """`samples` [samples] or [samples, branches], and the file's `sample_rate` in Hz or None."""
+
+    samples: np.ndarray
+    sample_rate: float | None = None
 
 
-def to_vector(
-    table: np.ndarray, *, header: Sequence[str] = (), column: str | None = None
-) -> np.ndarray:
-    """Return the signal in `table`, whose long side is time unless it has a `header`.
+def to_recording(table: Table, column: str | None, branches: int) -> Recording:
+    """Return the signal in `table`, or one for each of several `branches`.
 
-    `column` is a name or a number counted from 1, or two of them as "I,Q".
+    `column` lists names or numbers counted from 1: one for each branch, or two as "I,Q".
     """
-    if not header:
-        table = table.squeeze()
-        if table.ndim > 2:
-            raise ValueError(f"expected a vector or columns of values, got shape {table.shape}")
-        table = table.reshape(-1, 1) if table.ndim < 2 else table
-        table = table.T if table.shape[0] < table.shape[1] else table
-    names = [name.strip().lower() for name in header]
-    chosen = _named(column, names, table.shape[1]) if column else _guess(table, names)
-    parts = [table[:, index] for index in chosen]
-    return combine(*parts) if len(parts) == 2 else parts[0]
+    used = [index for index in range(table.values.shape[1]) if index not in table.unused]
+    chosen = _named(table, column, branches) if column else _pairs(table, used, branches)
+    _raise_faults(table, chosen or used)
+    axes = _axes(table, used, chosen) if table.has_axes else []
+    rest = [index for index in used if index not in axes]
+    chosen = chosen or (_guess(table, rest, axes) if branches == 1 else _all(table, rest, branches))
+    times = [index for index in used if index not in chosen and is_time(_name(table, index))]
+    axis = next(iter([index for index in axes if index in times] or axes[::-1] or times), None)
+    rows = _filled_rows(table, chosen, is_timed=axis in times)
+
+    is_all = chosen == list(range(chosen[0], chosen[-1] + 1))  # A slice keeps a memory map.
+    samples = table.values[rows, slice(chosen[0], chosen[-1] + 1) if is_all else chosen]
+    if len(chosen) == 2 * branches:
+        samples = combine(samples[:, 0::2], samples[:, 1::2])
+    rate = table.sample_rate
+    if axis is not None and np.isfinite(table.values[rows, axis]).all():
+        name = "" if _is_unnamed(table) and axis not in times else _name(table, axis)
+        rate = axis_rate(table.source, table.values[rows, axis], name, rate)
+    return Recording(samples[:, 0] if branches == 1 else samples, rate)
 
 
-def to_branches(
-    table: np.ndarray, *, count: int, header: Sequence[str] = (), column: str | None = None
-) -> np.ndarray:
-    """Return [samples, `count`] from a table with a column or a row for each antenna."""
-    table = table if header else table.squeeze()
-    if table.ndim != 2 or count not in table.shape or column:
-        raise ValueError(
-            f"expected a column or a row for each of {count} branches, got {table.shape}"
-        )
-    return table if table.shape[1] == count else table.T
+def _name(table: Table, index: int) -> str:
+    return table.names[index] if table.names else ""
 
 
-def _listing(names: Sequence[str], count: int) -> str:
-    shown = range(min(count, _MAX_COLUMNS_LISTED))
-    labels = [names[index] if names and names[index] else str(index + 1) for index in shown]
-    return ", ".join(labels) + (", …" if count > len(labels) else "")
+def _is_unnamed(table: Table) -> bool:
+    names = [name for name in table.names if name]
+    return table.doubtful or names == [str(count) for count in range(len(names))]
 
 
-def _named(column: str, names: list[str], count: int) -> list[int]:
-    chosen = []
-    for word in (word.strip().lower() for word in column.split(",", 1)):
-        if names.count(word) == 1:
-            chosen.append(names.index(word))
-        elif re.fullmatch("[0-9]{1,9}", word) and 1 <= int(word) <= count:
-            chosen.append(int(word) - 1)
-        else:
-            raise ValueError(f"found no column {word!r}; the columns are {_listing(names, count)}")
+def _listing(table: Table) -> str:
+    used = (index for index in range(table.values.shape[1]) if index not in table.unused)
+    labels = [_name(table, index) or str(index + 1) for index in used]
+    return ", ".join(labels[:_MAX_COLUMNS_LISTED]) + (", …" if labels[_MAX_COLUMNS_LISTED:] else "")
+
+
+def _named(table: Table, column: str, branches: int) -> list[int]:
+    words = [word.strip() for word in column.split(",")]
+    if len(words) not in (branches, 2 * branches):
+        raise ValueError(f"name {branches} or {2 * branches} columns, got {column!r}")
+    return [_find(table, word, counts_from_zero="0" in words) for word in words]
+
+
+def _find(table: Table, word: str, counts_from_zero: bool) -> int:
+    """A number is a position, unless `name=` or `column=` says which is meant."""
+    how, wanted = re.fullmatch("(name=|column=)?(.*)", word.lower(), re.DOTALL).groups()  # type: ignore[union-attr]
+    spellings = [(name.strip().lower(), *split_unit(name)) for name in table.names]
+    by_name = None
+    for kind in range(3 * (how != "column=")):
+        found = [i for i, each in enumerate(spellings) if _same(each[kind], wanted)]
+        by_name = found[0] if by_name is None and len(found) == 1 else by_name
+    is_place = re.fullmatch("[0-9]{1,9}", wanted) and 1 <= int(wanted) <= table.values.shape[1]
+    index = int(wanted) - 1 if is_place and how != "name=" else by_name
+    if by_name is not None and by_name != index:
+        index = by_name if counts_from_zero or not table.names[0] else index
+        if not counts_from_zero:
+            taken = (
+                "the name"
+                if index == by_name
+                else f"a position, column {_name(table, index or 0)!r}"
+            )
+            advice = f"write :name={wanted} for the column of that name, or :column={wanted}"
+            warn(
+                table.source,
+                f"{wanted} is a name and a position, and is taken as {taken}; {advice}",
+            )
+    if index is None:
+        raise ValueError(f"found no column {word!r}; the columns are {_listing(table)}")
+    if index in table.unused:
+        raise ValueError(f"the column {word!r} has no values; those are in {_listing(table)}")
+    return index
+
+
+def _same(name: str, wanted: str) -> bool:
+    return bool(wanted) and name.replace(" ", "") in (wanted.replace(" ", ""), f"{wanted}v")
+
+
+def _pairs(table: Table, used: list[int], branches: int) -> list[int]:
+    """The columns whose names say that they are I and Q, in that order for each branch."""
+    real, imaginary = (
+        [index for index, name in enumerate(table.names) if says(role, name)]
+        for role in (REAL, IMAGINARY)
+    )
+    if len(real) == len(imaginary) == 1 < branches == len(used):
+        raise ValueError(f"expected {branches} branches, got the I and Q of one")
+    if not len(real) == len(imaginary) == branches:
+        return []
+    chosen = [index for pair in zip(real, imaginary, strict=True) for index in pair]
+    for index in (index for index in chosen if index in table.unused):
+        raise ValueError(f"the column {table.names[index]!r} has no values")
     return chosen
 
 
-def _guess(table: np.ndarray, names: list[str]) -> list[int]:
-    rows, count = table.shape
-    if count == 1:
-        if names and _TIME.match(names[0]) and rows > 2 and _is_ramp(table[:, 0]):
+def _axes(table: Table, used: list[int], chosen: list[int]) -> list[int]:
+    axes = []
+    for index in (index for index in used[:_MAX_COLUMNS_TRIED] if index not in chosen):
+        column, name = table.values[:, index], _name(table, index)
+        beside = table.values[:, used[-1] if index != used[-1] else used[0]]
+        is_first = index == used[0]
+        is_named = (is_time(name) or says(INDEX, name)) and (is_first or not table.doubtful)
+        if len(used) == 1 or not is_ramp(column, named=is_named, beside=beside):
+            continue
+        is_hinted = is_first and table.names and not table.doubtful and says(ABSCISSA, name)
+        step = (column[1] - column[0]).real if len(column) > 1 else 0
+        is_stated = abs(step * (table.sample_rate or 0) - 1) < 0.01
+        is_long = len(column) >= SURE_ROWS and (is_first or is_even(column))
+        if is_named or is_hinted or is_stated or is_long:
+            axes.append(index)
+    return axes[:-1] if axes == used else axes
+
+
+def _guess(table: Table, rest: list[int], axes: list[int]) -> list[int]:
+    names, first = [_name(table, index) for index in rest], table.values[:, rest[0]]
+    if len(rest) == 1 and not axes:
+        is_axis = is_time(names[0]) or says(INDEX, names[0]) or table.unused
+        if is_axis and names[0] and not table.doubtful and len(first) > 2 and is_ramp(first):
             raise ValueError(f"the only column is the axis {names[0]!r}; the values are missing")
-        return [0]
-    real, imaginary = (
-        [index for index, name in enumerate(names) if pattern.fullmatch(name)]
-        for pattern in (_REAL, _IMAGINARY)
-    )
-    if len(real) == len(imaginary) == 1:
-        return real + imaginary
-
-    advice = "name a column as file:2, or the I and Q columns as file:1,2"
-    columns = list(range(count))
-    axis = next((index for index, name in enumerate(names) if _TIME.match(name)), 0)
-    named_axis, is_ramp = bool(names and _AXIS.fullmatch(names[axis])), _is_ramp(table[:, axis])
-    if is_ramp and (named_axis or rows >= _SURE_AXIS_ROWS):
-        columns.remove(axis)
-    elif is_ramp and rows > 2:
-        raise ValueError(f"the first column rises evenly, so it may be an index or I; {advice}")
-    elif named_axis and names[axis] != "x":
-        raise ValueError(f"the axis {names[axis]!r} does not rise evenly; {advice}")
+        return rest
+    if len(rest) == 1 and not says(POLAR, names[0]):
+        return rest
+    for name in (name for name in names if not table.doubtful and not axes):
+        if is_time(name) or (name == names[0] and table.names and (not name or says(INDEX, name))):
+            raise ValueError(f"the axis {name!r} does not rise evenly; {_ADVICE}")
+    is_doubtful = table.has_axes and len(first) > 2 and len(rest) > 1
+    if is_doubtful and is_ramp(first, beside=table.values[:, rest[-1]]):
+        raise ValueError(
+            f"column {rest[0] + 1} rises evenly, so it may be an index or I; {_ADVICE}"
+        )
     # Two named columns are a pair only if their names say so: CH1 and CH2 may be anything.
-    unnamed = not names or names in (["x", "y"], ["", "0", "1"])
-    if len(columns) == 1 and not (names and _POLAR.fullmatch(names[columns[0]])):
-        return columns
-    if len(columns) == 2 and unnamed and not np.iscomplexobj(table):
-        return columns
-    raise ValueError(f"several columns could be the signal: {_listing(names, count)}; {advice}")
+    is_pair = _is_unnamed(table) or [name.lower() for name in names] == ["x", "y"]
+    if len(rest) != 2 or not is_pair or np.iscomplexobj(table.values):
+        raise ValueError(f"several columns could be the signal: {_listing(table)}; {_ADVICE}")
+    if table.doubtful and any(split_unit(name)[0] for name in names):
+        pair = " and ".join(map(repr, names))
+        warn(table.source, f"the columns are read as I and Q, but may be named {pair}; {_ADVICE}")
+    return rest
 
 
-def _is_ramp(column: np.ndarray) -> bool:
-    """Tell whether a column rises in even steps, up to the rounding of printed numbers."""
-    start = column[:4096]
-    if start.imag.any() or not np.isfinite(start).all():
-        return False
-    start = start.real.astype(np.float64)
-    if start.size < 2:
-        return True
-    if start.size >= _SURE_AXIS_ROWS:  # Printed times can repeat; no signal rises for this long.
-        return bool(start[-1] > start[0] and (start[1:] >= start[:-1]).all() and _is_spread(start))
-    steps = np.diff(start / (np.abs(start).max() or 1))
-    return bool(steps.min() > 0.9 * steps.max() > 0)
+def _all(table: Table, rest: list[int], branches: int) -> list[int]:
+    if len(rest) != branches:
+        order = "; list each one's I and Q as file:1,2,3,4" if len(rest) == 2 * branches else ""
+        raise ValueError(
+            f"expected a column or a row for each of {branches} branches, got {len(rest):,} of "
+            f"{len(table.values):,} values{order}"
+        )
+    return rest
 
 
-def _is_spread(column: np.ndarray) -> bool:
-    """Tell a time axis from the I column of a sorted constellation, which has about √M values."""
-    return np.unique(column).size > 2 * np.sqrt(column.size)
+def _raise_faults(table: Table, columns: list[int]) -> None:
+    for index in (index for index in columns if index in table.faults):
+        raise ValueError(table.faults[index])
+
+
+def _filled_rows(table: Table, chosen: list[int], is_timed: bool) -> slice:
+    """The rows of a text table from the first value to the last, which must all have one."""
+    if table.lines is None:
+        return slice(None)
+    values = table.values[:, chosen]
+    filled = np.flatnonzero(~np.isnan(values).all(1))
+    rows = slice(filled[0], filled[-1] + 1)
+    if invalid := find_invalid(values[rows]):
+        index, got = invalid
+        got = "an empty cell" if np.isnan(values[rows][index]).any() else got
+        raise ValueError(f"line {table.lines[rows][index]}: expected a finite number, got {got}")
+    if filled[0] and not is_timed:  # An oscilloscope lists times from before its first sample.
+        warn(table.source, f"the values begin on line {table.lines[filled[0]]}, below empty cells")
+    return rows

@@ -8,35 +8,60 @@ import h5py
 import numpy as np
 from scipy.io import loadmat, whosmat
 
-from torchep.files.variables import Variable, check_loadable, from_compressed_columns
+from torchep.files.variables import (
+    MAX_CELLS,
+    Variable,
+    check_loadable,
+    from_compressed_columns,
+    unread,
+)
 
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical")
+_HOLD_NO_SIGNAL = ("char", "function_handle")
 _BEST_COMPRESSION = 1100  # Deflate cannot reach this ratio.
 
 
 def hdf5_variables(path: Path) -> list[Variable]:
-    """Describe the numeric arrays, with MATLAB's shapes. Fields are named `struct.field`."""
-    variables = []
+    """Describe the numeric arrays, with MATLAB's shapes, and names such as `struct.cell{2}`."""
+    variables: list[Variable] = []
 
-    def describe(place: str, node: Any) -> None:
-        kind = node.attrs.get("MATLAB_class", "double")
-        kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-        hidden = place.startswith("#") or "MATLAB_sparse" in node.parent.attrs
-        if hidden or not kind.startswith(_NUMERIC_CLASSES) or node.attrs.get("MATLAB_empty", 0):
-            return
-        if "MATLAB_sparse" in node.attrs:
-            shape = int(np.ravel(node.attrs["MATLAB_sparse"])[0]), node["jc"].size - 1
-        elif isinstance(node, h5py.Dataset) and _is_numeric(node.dtype) and node.shape is not None:
-            shape = node.shape[::-1]
-        else:
-            return
-        variables.append(
-            Variable(place.replace("/", "."), shape, partial(_load, path, place, shape))
-        )
+    def visit(place: str, node: Any) -> None:
+        if not place.startswith("#") and "MATLAB_sparse" not in node.parent.attrs:
+            variables.extend(_describe(path, node, place.replace("/", ".")))
 
     with h5py.File(path, "r") as file:
-        file.visititems(describe)  # It follows no link to another file.
+        file.visititems(visit)  # It follows no link to another file.
     return variables
+
+
+def _describe(path: Path, node: Any, name: str, in_cell: bool = False) -> list[Variable]:
+    kind = node.attrs.get("MATLAB_class", "double")
+    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+    is_dataset = isinstance(node, h5py.Dataset) and node.shape is not None
+    if kind in _HOLD_NO_SIGNAL or node.attrs.get("MATLAB_empty", 0):
+        return []
+    if is_dataset and h5py.check_ref_dtype(node.dtype):  # a cell, or a field of several structs
+        if in_cell or node.size > MAX_CELLS:
+            return [unread(name, "nested cell array" if in_cell else "large cell array")]
+        return [
+            variable
+            for index, reference in enumerate(np.ravel(node[()]), 1)
+            if reference
+            for variable in _describe(path, node.file[reference], f"{name}{{{index}}}", True)
+        ]
+    if not kind.startswith(_NUMERIC_CLASSES):
+        return [unread(name, kind)] if in_cell or kind != "struct" else []
+    if "MATLAB_sparse" in node.attrs:
+        shape = int(np.ravel(node.attrs["MATLAB_sparse"])[0]), node["jc"].size - 1
+    elif is_dataset and _is_numeric(node.dtype):
+        shape = node.shape[::-1]
+    else:
+        return (
+            [unread(name, "compound table")]
+            if is_dataset and node.dtype.names and node.shape
+            else []
+        )
+    return [Variable(name, shape, partial(_load, path, node.name, shape), in_cell)]
 
 
 def _is_numeric(dtype: np.dtype) -> bool:

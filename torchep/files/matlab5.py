@@ -1,4 +1,4 @@
-"""MATLAB's formats 5 to 7: numeric and sparse arrays, also as fields of a struct.
+"""MATLAB's formats 5 to 7: numeric and sparse arrays, also inside structs and cells.
 
 `scipy.io.loadmat` is not used: it trusts type codes and sizes, so one damaged byte can crash the
 interpreter. The layout is that of MathWorks' "MAT-File Format", chapter 1.
@@ -14,7 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from torchep.files.variables import Variable, check_loadable, from_compressed_columns
+from torchep.files.variables import (
+    MAX_CELLS,
+    MAX_NESTING,
+    Variable,
+    check_loadable,
+    from_compressed_columns,
+    unread,
+)
 
 _TYPES = {
     1: "i1",
@@ -29,10 +36,9 @@ _TYPES = {
     13: "u8",
 }
 _MATRIX, _COMPRESSED = 14, 15
-_STRUCT, _SPARSE, _SINGLE, _UINT64 = 2, 5, 7, 15
+_CELL, _STRUCT, _OBJECT, _SPARSE, _SINGLE, _UINT64, _OPAQUE = 1, 2, 3, 5, 7, 15, 17
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _HEADER_BYTES = 128
-_MAX_NESTING = 8
 
 
 class _Elements:
@@ -62,19 +68,23 @@ class _Elements:
             raise ValueError(f"an array has the unknown type code {code}; damaged?")
         return np.frombuffer(content, self.order + _TYPES[code])
 
+    def text(self) -> str:
+        """Return the next element as a name."""
+        return bytes(self.take()[1]).decode(errors="replace")
+
     def header(self) -> tuple[int, tuple[int, ...], str]:
         """Return the flags, shape and name of a matrix. Objects have no shape."""
         flags = int(self.numbers()[0])
         if flags & 0xFF > _UINT64:
-            return flags, (), ""
+            return flags, (), self.text() if flags & 0xFF == _OPAQUE else ""
         shape = tuple(self.numbers()[:64].tolist())
         if min(shape) < 0:
             raise ValueError(f"an array claims shape {shape}; damaged?")
-        return flags, shape, bytes(self.take()[1]).decode(errors="replace")
+        return flags, shape, self.text()
 
 
 def matlab5_variables(path: Path) -> list[Variable]:
-    """Describe the numeric arrays of the file. A struct's fields are named `struct.field`."""
+    """Describe the numeric arrays. Inner ones are named `struct.field` and `cell{2}`."""
     data = np.memmap(path, np.uint8, "r").data
     order = "<" if data[_HEADER_BYTES - 2 : _HEADER_BYTES] == b"IM" else ">"
     elements = _Elements(data[_HEADER_BYTES:], order)
@@ -83,9 +93,9 @@ def matlab5_variables(path: Path) -> list[Variable]:
         code, content = elements.take()
         if code == _COMPRESSED:
             start = memoryview(zlib.decompressobj().decompress(content[: 2**16], 4096))[8:]
-            variables += _describe(start, partial(_inflate, content, order), order, ())
+            variables += _describe(start, partial(_inflate, content, order), order)
         elif code == _MATRIX:
-            variables += _describe(content, content.toreadonly, order, ())
+            variables += _describe(content, content.toreadonly, order)
         else:
             raise ValueError(f"a variable has the unknown type code {code}; damaged?")
     return variables
@@ -103,23 +113,49 @@ def _inflate(content: memoryview, order: str) -> memoryview:
 
 
 def _describe(
-    start: memoryview, whole: Callable[[], memoryview], order: str, names: tuple[str, ...]
-) -> Iterator[Variable]:
-    """Describe a matrix from its first bytes; `names` is its place inside structs."""
+    start: memoryview, whole: Callable[[], memoryview], order: str, place: str = "", depth: int = 0
+) -> list[Variable]:
+    """Describe a matrix from its first bytes; `place` is its name inside structs and cells."""
     if not start:
-        return
-    flags, shape, name = _Elements(start, order).header()
-    names = names or (name,)
-    if _SPARSE <= flags & 0xFF <= _UINT64 and names[0]:
-        yield Variable(".".join(names), shape, lambda: _load(_Elements(whole(), order)))
-    elif flags & 0xFF == _STRUCT and math.prod(shape) == 1 and len(names) < _MAX_NESTING:
-        elements = _Elements(whole(), order)
-        elements.header()
-        width, fields = int(elements.numbers()[0]), bytes(elements.take()[1])
-        for first in range(0, len(fields), max(width, 1)):
-            field = fields[first : first + width].partition(b"\0")[0].decode(errors="replace")
-            content = elements.take()[1]
-            yield from _describe(content, content.toreadonly, order, (*names, field))
+        return []
+    elements = _Elements(start, order)
+    flags, shape, name = elements.header()
+    name, kind, size = place or name, flags & 0xFF, math.prod(shape)
+    if _SPARSE <= kind <= _UINT64 and name:
+        return [Variable(name, shape, lambda: _load(_Elements(whole(), order)))]
+    if kind in (_OBJECT, _OPAQUE):
+        system_or_class = elements.text()
+        return [unread(name, elements.text() if kind == _OPAQUE else system_or_class)]
+    if kind not in (_CELL, _STRUCT) or depth == MAX_NESTING:
+        return []
+    in_cell = kind == _CELL or size != 1
+    try:
+        if size <= MAX_CELLS:
+            return [
+                variable._replace(in_cell=in_cell or variable.in_cell)
+                for suffix, content in _children(_Elements(whole(), order))
+                for variable in _describe(
+                    content, content.toreadonly, order, name + suffix, depth + 1
+                )
+            ]
+    except ValueError:  # It may be too large to unpack, and need not be what is asked for.
+        if not in_cell:
+            raise
+    return [unread(name, "large cell array" if kind == _CELL else "large struct array")]
+
+
+def _children(elements: _Elements) -> Iterator[tuple[str, memoryview]]:
+    """Yield the elements of a cell or the fields of a struct, with the ends of their names."""
+    flags, shape, _ = elements.header()
+    fields = [""]
+    if flags & 0xFF == _STRUCT:
+        width, names = max(int(elements.numbers()[0]), 1), bytes(elements.take()[1])
+        padded = (names[first : first + width] for first in range(0, len(names), width))
+        fields = ["." + each.partition(b"\0")[0].decode(errors="replace") for each in padded]
+    for index in range(1, math.prod(shape) + 1):
+        for field in fields:
+            is_single = field and math.prod(shape) == 1
+            yield field if is_single else f"{{{index}}}{field}", elements.take()[1]
 
 
 def _load(elements: _Elements) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy.sparse import coo_array
 
-from torchep.files.variables import Variable, check_loadable, from_compressed_columns
+from torchep.files.variables import Variable, check_loadable, from_compressed_columns, unread
 
 
 def npy_variables(path: Path) -> list[Variable]:
@@ -36,6 +36,8 @@ def npz_variables(path: Path) -> list[Variable]:
             name = member.filename.removesuffix(".npy")
             if dtype.kind in "biufc" or (name == "format" and dtype.kind in "SU"):
                 arrays[name] = Variable(name, shape, partial(_load, path, member, shape, dtype))
+            elif dtype.hasobject or dtype.names:
+                arrays[name] = unread(name, "record array" if dtype.names else "pickled object")
     layout = arrays.pop("format", None)
     if layout and {"shape", "data"} <= arrays.keys():
         shape = tuple(int(size) for size in arrays["shape"].load()[:32])

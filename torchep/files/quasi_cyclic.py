@@ -1,9 +1,10 @@
-"""AFF3CT's `.qc` format: a table of cyclic shifts, and optionally a puncturing line."""
+"""Base matrices of cyclic shifts, and AFF3CT's `.qc` format, which adds sizes and puncturing."""
 
 import numpy as np
 from scipy.sparse import coo_array
 
-from torchep.files.integers import Line, check_range, line_error
+from torchep.files.errors import line_error
+from torchep.files.integers import Line, check_range
 from torchep.files.text import StrPath
 from torchep.limits import MAX_CODE_EDGES, MAX_CODE_LENGTH
 
@@ -39,12 +40,25 @@ def parse_quasi_cyclic(path: StrPath, lines: list[Line]) -> tuple[coo_array, np.
     if rest[1:]:
         raise line_error(path, rest[1].number, "expected nothing after the puncturing flags")
 
-    shifts = np.stack([line.values for line in table])
+    return lift(path, np.stack([line.values for line in table]), size), punctured
+
+
+def lift(path: StrPath, shifts: np.ndarray, size: int) -> coo_array:
+    """Expand a base matrix: a shift s puts row i's one in column (i + s) mod `size`; −1 is none."""
+    for row, column in np.argwhere(~np.isin(shifts, np.arange(-1, size)))[:1]:
+        raise ValueError(
+            f"{path}: with a lifting size of {size}, a shift must be -1 to {size - 1}, got "
+            f"{shifts[row, column]} in row {row + 1}, column {column + 1}; reduce the shifts as "
+            "their standard says"
+        )
     row, column = np.nonzero(shifts >= 0)
-    edges = row.size * size
-    check_range(path, header.number, "the number of ones", np.array([edges]), 1, MAX_CODE_EDGES)
+    shape, edges = (len(shifts) * size, shifts.shape[1] * size), row.size * size
+    if max(shape) > MAX_CODE_LENGTH or not 0 < edges <= MAX_CODE_EDGES:
+        raise ValueError(
+            f"{path}: expected at most {MAX_CODE_LENGTH:,} rows and columns and 1 to "
+            f"{MAX_CODE_EDGES:,} ones, got shape {shape} and {edges:,}"
+        )
     within = np.arange(size)
     rows = row[:, None] * size + within
-    columns = column[:, None] * size + (within + shifts[row, column][:, None]) % size
-    places = rows.ravel(), columns.ravel()
-    return coo_array((np.ones(edges, np.uint8), places), shape=shape), punctured
+    columns = column[:, None] * size + (within + shifts[row, column, None].astype(int)) % size
+    return coo_array((np.ones(edges, np.uint8), (rows.ravel(), columns.ravel())), shape=shape)

@@ -1,47 +1,33 @@
 """Samples, pilots, taps and constellation points from files."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchep.checks import check_integer
-from torchep.files.columns import combine, to_branches, to_vector
+from torchep.files.arrays import as_table, from_variables, load
+from torchep.files.columns import Recording, to_recording
 from torchep.files.containers import identify
-from torchep.files.radio import RAW_SUFFIXES, is_sigmf, read_raw, read_sigmf
-from torchep.files.table import read_table
+from torchep.files.errors import reading, warn
+from torchep.files.raw import RAW_SUFFIXES, read_raw
+from torchep.files.sigmf_files import is_sigmf
+from torchep.files.sigmf_samples import read_sigmf
+from torchep.files.table import Table, channel_table, read_table
 from torchep.files.text import StrPath, is_text
-from torchep.files.variables import (
-    Variable,
-    check_loadable,
-    choose_variable,
-    reading,
-    split_variable,
-)
+from torchep.files.values import find_invalid
+from torchep.files.variables import Variable, choose_variable, split_variable
 from torchep.files.wav import is_wav, read_wav
 from torchep.limits import MAX_BRANCHES, MAX_SAMPLES
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-_CHUNK = 2**20
-
-_Flatten = Callable[..., np.ndarray]  # as `to_vector`
-_Suits = Callable[[tuple[int, ...]], bool]
-
-
-class Recording(NamedTuple):
-    """`samples` [samples] or [samples, branches], and the file's `sample_rate` in Hz or None."""
-
-    samples: np.ndarray
-    sample_rate: float | None = None
+_LONG = 2**20
 
 
 def read_signal(
     path: StrPath, *, variable: str | None = None, sample_format: str | None = None
 ) -> np.ndarray:
-    """Read a vector of finite numbers from `.npy`, `.npz`, `.mat`, SigMF, raw samples or text.
+    """Read a vector of finite numbers from NumPy, MATLAB, Octave, SigMF, WAV, raw or text files.
 
     Args:
         path: the file, or `file:name` to give `variable` along with it.
@@ -71,99 +57,84 @@ def read_recording(
     """
     branches = check_integer("branches", branches, 1, MAX_BRANCHES)
     file, variable = split_variable(path, variable)
-    flatten: _Flatten = to_vector if branches == 1 else partial(to_branches, count=branches)
-    suits = _is_signal if branches == 1 else lambda shape: len(shape) > 1 and branches in shape
-    signal, rate = _read(file, variable, sample_format, flatten, suits)
-    if not 0 < signal.size <= MAX_SAMPLES:
-        raise ValueError(f"{file}: expected 1 to {MAX_SAMPLES:,} values, got {signal.size:,}")
-    check_finite(f"{file}: values", signal)
-    if signal.size > _CHUNK:
-        return Recording(signal, rate)
-    single = signal.dtype.char in "fF"
-    real, paired = (np.float32, np.complex64) if single else (np.float64, np.complex128)
-    return Recording(np.array(signal, paired if np.iscomplexobj(signal) else real), rate)
+    with reading(file, "signal"):
+        source, name = _open(file, variable, sample_format, branches)
+        if isinstance(source, list):
+            signal, rate = from_variables(file, source, name, branches)
+        else:
+            signal, rate = to_recording(source, name, branches)
+        if not 0 < signal.size <= MAX_SAMPLES:
+            raise ValueError(f"expected 1 to {MAX_SAMPLES:,} values, got {signal.size:,}")
+        check_finite("values", signal)
+        if signal.size > _LONG:
+            return Recording(signal, rate)
+        single = signal.dtype.char in "fF"
+        real, paired = (np.float32, np.complex64) if single else (np.float64, np.complex128)
+        return Recording(np.array(signal, paired if np.iscomplexobj(signal) else real), rate)
 
 
 def read_bits(path: StrPath, length: int) -> np.ndarray:
     """Read messages as uint8 [frames, `length`], from a vector or a matrix either way round."""
-
-    def in_order(table: np.ndarray, **choice: Any) -> np.ndarray:
-        if table.ndim == 2 and length in table.shape:
-            return (table if table.shape[1] == length else table.T).ravel()
-        return to_vector(table, **choice)
-
     file, variable = split_variable(path)
-    bits, _ = _read(file, variable, None, in_order, lambda shape: math.prod(shape) >= length)
-    if bits.size == 0 or bits.size % length:
-        raise ValueError(f"{file}: expected whole messages of {length:,} bits, got {bits.size:,}")
-    for index in np.flatnonzero((bits != 0) & (bits != 1))[:1]:
-        raise ValueError(f"{file}: bits must be 0 or 1, got {bits[index]} at index {index}")
-    return (bits == 1).view(np.uint8).reshape(-1, length)
+    with reading(file, "file of bits"):
+        source, column = _open(file, variable, None, 1)
+        if isinstance(source, list):
+            is_column = len(source) == 1 and str(column).isdecimal()
+            name, column = (None, column) if is_column else (column, None)
+            chosen = choose_variable(source, name, "bits", lambda x: math.prod(x) >= length, file)
+            source = as_table(file, load(chosen), 1)
+        values = np.delete(source.values, list(source.unused), 1)
+        if length in values.shape and not (column or source.faults or values[-1, 0] not in (0, 1)):
+            bits = (values if values.shape[1] == length else values.T).ravel()
+        else:
+            bits = to_recording(source, column, 1).samples
+        if bits.size == 0 or bits.size % length:
+            raise ValueError(f"expected whole messages of {length:,} bits, got {bits.size:,}")
+        for index in np.flatnonzero((bits != 0) & (bits != 1))[:1]:
+            raise ValueError(f"bits must be 0 or 1, got {bits[index]} at index {index}")
+        return (bits == 1).view(np.uint8).reshape(-1, length)
 
 
 def check_finite(name: str, signal: np.ndarray) -> None:
     """Raise for the first value that is not finite, without an array of the signal's size."""
-    for first in range(0, len(signal), _CHUNK):
-        for index in first + np.nonzero(~np.isfinite(signal[first : first + _CHUNK]))[0][:1]:
-            raise ValueError(f"{name} must be finite, got {signal[index]} at index {index}")
+    if invalid := find_invalid(signal):
+        raise ValueError(f"{name} must be finite, got {invalid[1]} at index {invalid[0]}")
 
 
-def _read(
-    file: Path, variable: str | None, sample_format: str | None, flatten: _Flatten, suits: _Suits
-) -> Recording:
+def _open(
+    file: Path, name: str | None, sample_format: str | None, branches: int
+) -> tuple[Table | list[Variable], str | None]:
+    """Return the file's columns or variables, and the name to look for among them."""
     if sample_format is None and is_sigmf(file):
         with reading(file, "SigMF recording"):
-            samples, rate = read_sigmf(file)
-            channels = samples.reshape(len(samples), -1)
-            names = [f"channel{index + 1}" for index in range(channels.shape[1])]
-            return Recording(flatten(channels, header=names, column=variable), rate)
+            return read_sigmf(file, name)
     sample_format = sample_format or RAW_SUFFIXES.get(file.suffix.lower())
-    container = identify(file)
+    container = identify(file, is_raw=sample_format is not None)
     if is_wav(file):
-        with reading(file, "WAV file"):
-            channels, rate = read_wav(file)
-            names = (
-                ["I", "Q"]
-                if channels.shape[1] == 2
-                else [f"channel{n + 1}" for n in range(channels.shape[1])]
-            )
-            return Recording(flatten(channels, header=names, column=variable), rate)
-    if container and sample_format is None:
+        return _wav_table(file, is_paired=branches == 1, is_named=name is not None), name
+    if container and sample_format:
+        raise ValueError(f"this is a {container.kind}, not raw {sample_format} samples")
+    if container:
         with reading(file, container.kind):
-            variables = container.variables(file)
-            return Recording(_from_variables(variables, variable, file, flatten, suits))
+            return container.variables(file), name
     if sample_format is None and (file.suffix.lower() in _TEXT_SUFFIXES or is_text(file)):
-        table = read_table(file, commas_separate=variable is not None)
-        with reading(file, "table"):
-            return Recording(flatten(table.values, header=table.header, column=variable))
-    with reading(file, "raw file"):
-        if container:
-            raise ValueError(f"this is a {container.kind}, not raw {sample_format} samples")
-        if variable is not None:
-            raise ValueError(f"raw samples have no variables, got the name {variable!r}")
-        return Recording(flatten(read_raw(file, sample_format)))
+        return read_table(file, name), name
+    if name is not None:
+        raise ValueError(f"raw samples have no variables, got the name {name!r}")
+    samples = read_raw(file, sample_format)
+    if len(samples) % branches:
+        raise ValueError(f"{len(samples):,} samples cannot be {branches} interleaved branches")
+    return channel_table(file, samples.reshape(-1, branches), None), None
 
 
-def _from_variables(
-    variables: list[Variable], name: str | None, file: Path, flatten: _Flatten, suits: _Suits
-) -> np.ndarray:
-    def load(wanted: str | None, column: str | None = None) -> np.ndarray:
-        chosen = choose_variable(variables, wanted, "signal", suits, file)
-        if 0 in chosen.shape:
-            raise ValueError(f"{chosen} is empty")
-        values = chosen.load()
-        if not isinstance(values, np.ndarray):
-            check_loadable(chosen.shape, 16)
-            values = values.toarray()
-        return flatten(values, column=column)
-
-    if name and len(variables) == 1 and name.replace(",", "").isdigit():
-        return load(None, column=name)
-    if name and "," in name:
-        return combine(*(load(part.strip()) for part in name.split(",", 1)))
-    return load(name)
-
-
-def _is_signal(shape: tuple[int, ...]) -> bool:
-    sides = [size for size in shape if size != 1]
-    return 0 not in sides and (len(sides) == 1 or (len(sides) == 2 and min(sides) == 2))
+def _wav_table(file: Path, is_paired: bool, is_named: bool) -> Table:
+    with reading(file, "WAV file"):
+        table = channel_table(file, *read_wav(file))
+    if not is_paired or len(table.names) != 2:
+        return table
+    left, right = table.values[:: 1 + len(table.values) // 4099].T
+    if not is_named and left.any() and np.array_equal(left, right):
+        warn(
+            file, f"both channels are the same, and are read as I and Q; name one as {file.name}:1"
+        )
+    return table._replace(names=["I", "Q"])

@@ -1,133 +1,209 @@
 """Tables of real or complex numbers written as text, in the forms that people save."""
 
 import re
-import warnings
-from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from itertools import chain, islice
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from torchep.files.dialect import Dialect, Lines, detect_dialect, is_data, numeric_words
-from torchep.files.integers import line_error
-from torchep.files.text import StrPath, open_text
+from torchep.files.dialect import Lines, clean, is_comment, looks_numeric
+from torchep.files.errors import warn
+from torchep.files.header import Header, check_last_title, read_header, read_settings
+from torchep.files.layout import Layout, content, find_layout
+from torchep.files.names import IMAGINARY, REAL, says, stated_rate
+from torchep.files.numbered import is_default_header
+from torchep.files.text import open_text
 from torchep.limits import MAX_LOADED_BYTES, MAX_TABLE_BYTES
 
-_FULL_WIDTH = {chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F)}
-_CLEANING = (
-    _FULL_WIDTH | {"−": "-", "–": "-", "\xa0": " "} | dict.fromkeys("[]\ufeff\u200b\x1a", "")
-)
-_UNCLEAN = re.compile(f"[{re.escape(''.join(_CLEANING))}]")
-_NOT_BLANK = re.compile(r'[^\s,;|"]|^""$')  # Pandas writes a missing value in a lone column as "".
-_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a|#\w+/?0?[!?]|null|none")
-_DATE_OR_TIME = re.compile(r"[0-9]+([-/.:])[0-9]+\1[0-9]+.*|[0-9]+:[0-9]+")
-_UNIT = re.compile(r"\(.*\)|-*|[munpµ]?[vsaw]|volts?|a\.?u\.?")
-_PANDAS_HEADER = re.compile(r"([,;\t])0(\1[1])?")
-_COMMENT_MARKS = ("#", "%", "//")
-_SAMPLE_LINES = 2000
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 2000, 2**20
+_BLOCK_CHARACTERS = 2**20
+_NOT_PLAIN = re.compile(r"[^0-9eE+\-. \t\n,;|]")
 
 
 class Table(NamedTuple):
-    """`values` [rows, columns], and the columns' names if the file has a header."""
+    """`values` [rows, columns] and what the file says of them. A cell with no number is NaN."""
 
+    source: Path
     values: np.ndarray
-    header: list[str]
+    names: Sequence[str] = ()  # Without names, the long side is time.
+    doubtful: bool = False  # The names may be the words of a title.
+    sample_rate: float | None = None  # as stated; an axis is not looked at
+    has_axes: bool = True  # Any column may turn out to be one.
+    unused: Set[int] = frozenset()  # columns of text, of settings or of nothing
+    faults: Mapping[int, str] = {}  # for a column, the first cell that is no number
+    lines: np.ndarray | None = None  # of each row in the file
 
 
-def read_table(path: StrPath, *, commas_separate: bool = False) -> Table:
-    """Read the numbers below any title and header rows.
+def channel_table(path: Path, samples: np.ndarray, rate: float | None) -> Table:
+    """Return the samples [samples, channels] of a recorder, of which none is an axis."""
+    names = [f"channel{index + 1}" for index in range(samples.shape[1])]
+    return Table(path, samples, names, sample_rate=rate, has_axes=False)
 
-    Lines such as `3,5` are ambiguous, unless `commas_separate` settles them as two columns.
-    """
+
+def read_table(path: Path, columns: str | None = None) -> Table:
+    """Read a text file. The `columns` that the user asks for settle some ambiguous ones."""
     with open_text(path, limit=MAX_TABLE_BYTES) as stream:
-        lines = _content(stream)
-        sample = list(islice(lines, _SAMPLE_LINES))
-        first = next((index for index, (_, line) in enumerate(sample) if is_data(line)), None)
-        if first is None:
-            where = f"; line {sample[-1][0]} is {sample[-1][1][:40]!r}" if sample else ""
-            raise ValueError(f"{path}: found no line that holds only numbers{where}")
-        if _PANDAS_HEADER.fullmatch(sample[first][1]) and sample[first + 1 :]:
-            first += sample[first + 1][1].startswith("0")
-        above, below = sample[:first], sample[first:]
-        dialect = detect_dialect(path, above, below, commas_separate)
-        cells = dialect.cells(below[0][1])
-        margin = next((index for index, cell in enumerate(cells) if cell), 0)
-        width = len(cells) - margin
-        values = _parse(path, chain(below, lines), dialect, margin, width)
-    rows_above = [(number, dialect.cells(line)[margin:]) for number, line in above]
-    _check_skipped(path, rows_above, width, below[0][1])
-    return Table(values, _header(above, dialect, margin, width))
+        sample = _sample(stream)
+        layout = find_layout(sample, commas_separate=columns is not None)
+        above = sample[: layout.start]
+        numbered = is_default_header(layout)
+        if numbered is True or (numbered and "0" in (columns or "").split(",")):
+            header = Header(layout.rows[0], sample[layout.start][0])
+            layout = layout._replace(start=layout.start + 1, rows=layout.rows[1:])
+        else:
+            header = read_header(above, layout)
+            if numbered and not (header.line and not header.doubtful):
+                _warn_of_default_header(path, *sample[layout.start], len(layout.numeric))
+            for message in check_last_title(above, layout, header):
+                warn(path, message)
+        body = _Body(layout)
+        body.add_lines(sample[layout.start :])
+        number = sample[-1][0] + 1
+        while block := stream.readlines(_BLOCK_CHARACTERS):
+            body.add_block(number, block)
+            number += len(block)
+    rate = stated_rate(read_settings(above, layout))
+    return _trim(body.table(path)._replace(sample_rate=rate), header, layout)
 
 
-def _content(stream: Iterable[str]) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(stream, 1):
-        line = _UNCLEAN.sub(lambda found: _CLEANING[found[0]], line).rstrip()
-        if _NOT_BLANK.search(line):
-            yield number, line
+def _sample(stream: Iterable[str]) -> Lines:
+    lines: Lines = []
+    size = 0
+    for number, line in islice(_with_content(enumerate(stream, 1)), _SAMPLE_LINES):
+        lines.append((number, line))
+        size += len(line)
+        if size > _SAMPLE_CHARACTERS and len(lines) > 3:
+            break
+    return lines
 
 
-def _starts_as_number(text: str) -> bool:
-    word = re.split(r"[\s,;]", text.strip().lower(), maxsplit=1)[0]
-    numeric = re.match(r"\(?[+-]?\.?[0-9]", word) and not _DATE_OR_TIME.fullmatch(word)
-    return bool(numeric or _MISSING.fullmatch(word))
+def _with_content(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    return ((number, cleaned) for number, line in lines if (cleaned := clean(line)))
 
 
-def _parse(
-    path: StrPath, lines: Iterable[tuple[int, str]], dialect: Dialect, margin: int, width: int
-) -> np.ndarray:
-    real, imaginary, first = array("d"), array("d"), 0
-    for number, line in lines:
-        first = first or number
-        if line.lstrip().startswith(_COMMENT_MARKS) and not _starts_as_number(line):
-            continue
-        cells = dialect.cells(line.partition(" # ")[0])
-        for cell in cells[margin:]:
-            value = dialect.number(cell)
-            if value is None or value - value != 0:
+def _warn_of_default_header(path: Path, number: int, line: str, count: int) -> None:
+    names = ",".join(map(str, range(count)))
+    warn(
+        path,
+        f"line {number}: {line[:40]!r} is read as a value, but may be pandas' default header; if "
+        f"it is, name the file as {path.name}:{names}, and if not, write the 0 as 0.0",
+    )
+
+
+class _Body:
+    """Collects the rows. A bad cell is only noted, since its column may never be asked for."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.blocks: list[np.ndarray] = []
+        self.lines: list[np.ndarray] = []
+        self.faults: dict[int, str] = {}
+        self.numeric = set[int]()  # columns whose first bad cell was meant as a number
+        self.size = 0
+
+    def add_block(self, first: int, lines: list[str]) -> None:
+        """Add lines as the file has them; at NumPy's speed if all are alike and plain."""
+        dialect, text = self.layout.dialect, "".join(lines)
+        cells = dialect.cells(lines[0])
+        filled = [index for index, each in enumerate(cells) if each]
+        is_plain = not _NOT_PLAIN.search(text) and not (dialect.decimal_comma and "." in text)
+        if is_plain and filled and self.layout.numeric[-1] <= filled[-1] < self.layout.width:
+            text = text.replace(",", ".") if dialect.decimal_comma else text
+            try:
+                found = np.loadtxt(
+                    text.split("\n"), delimiter=dialect.delimiter, usecols=filled, ndmin=2
+                )
+            except ValueError:
+                found = np.empty(0)
+            words = len(text.replace(dialect.delimiter or " ", " ").split())
+            if found.size == words == len(lines) * len(filled) and np.isfinite(found).all():
+                values = np.full((len(lines), self.layout.width), np.nan)
+                values[:, filled] = found
+                self._add(values, first + np.arange(len(lines)))
+                return
+        self.add_lines(list(_with_content(enumerate(lines, first))))
+
+    def add_lines(self, lines: Lines) -> None:
+        """Add cleaned lines, cell by cell."""
+        lines = [(number, line) for number, line in lines if not is_comment(line)]
+        if lines:
+            values = np.array([self._row(number, line) for number, line in lines])
+            has_imaginary = np.iscomplexobj(values) and values.imag.any()
+            self._add(values if has_imaginary else values.real, np.array([n for n, _ in lines]))
+
+    def _row(self, number: int, line: str) -> list[complex]:
+        dialect, _, width, numeric, text, _ = self.layout
+        cells = dialect.cells(content(line))
+        has_notes = dialect.delimiter or width - 1 in text
+        extra = [each for each in cells[width:] if looks_numeric(each) or (each and not has_notes)]
+        if extra or (len(cells) <= numeric[-1] or len(cells) < width > numeric[-1] + 2**8):
+            raise ValueError(
+                f"line {number}: expected {width} cells as in the other rows, got {len(cells)}: "
+                f"{line[:40]!r}"
+            )
+        row: list[complex] = [np.nan] * width
+        for index, each in enumerate(cells[:width]):
+            if index in text or not (each or not any(cells)):
+                continue
+            value = dialect.number(each)
+            if value is not None and value - value == 0:
+                row[index] = value
+            elif index not in self.faults:
                 form = " with a decimal comma" if dialect.decimal_comma else ""
-                got = repr(cell[:40]) if cell else "an empty cell"
-                raise line_error(path, number, f"expected a finite number{form}, got {got}")
-            if value.imag:
-                imaginary.frombytes(bytes(8 * (len(real) - len(imaginary))))
-                imaginary.append(value.imag)
-            real.append(value.real)
-        if len(cells) != margin + width or any(cells[:margin]):
-            message = f"found {sum(map(bool, cells))} numbers, but line {first} has {width}"
-            raise line_error(path, number, message)
-        if 16 * len(real) > MAX_LOADED_BYTES:
-            raise line_error(path, number, f"the limit is {MAX_LOADED_BYTES // 16:,} numbers")
-    values: np.ndarray = np.frombuffer(real)
-    if imaginary:
-        values = values.astype(np.complex128)
-        values.imag[: len(imaginary)] = np.frombuffer(imaginary)
-    return values.reshape(-1, width)
+                got = repr(each[:40]) if each else "an empty cell"
+                self.faults[index] = f"line {number}: expected a finite number{form}, got {got}"
+                self.numeric |= {index} if index in numeric or looks_numeric(each) else set()
+        return row
+
+    def _add(self, values: np.ndarray, lines: np.ndarray) -> None:
+        self.blocks.append(values)
+        self.lines.append(lines.astype(np.uint32))
+        self.size += values.size
+        if 16 * self.size > MAX_LOADED_BYTES:
+            raise ValueError(f"line {lines[-1]}: the limit is {MAX_LOADED_BYTES // 16:,} cells")
+
+    def table(self, path: Path) -> Table:
+        """Return all columns, without names."""
+        values = np.concatenate(self.blocks)
+        empty = set(np.flatnonzero(np.isnan(values).all(0)).tolist())
+        unused = self.layout.text | (empty - self.numeric)
+        lines = np.concatenate(self.lines)
+        return Table(path, values, unused=unused, faults=self.faults, lines=lines)
 
 
-def _check_skipped(
-    path: StrPath, rows: list[tuple[int, list[str]]], width: int, first_data: str
-) -> None:
-    """A damaged first row that passed for a title would shift the whole signal."""
-    for number, cells in rows:
-        if len(cells) == width and _starts_as_number(cells[0]) and " " not in cells[0]:
-            raise line_error(path, number, f"expected finite numbers, got {', '.join(cells)!r:.40}")
-    for number, cells in rows[-1:]:
-        text = " ".join(cells)
-        if text.startswith(_COMMENT_MARKS) or not text:
-            return
-        if len(cells) > width and first_data.endswith((",", ";")) and cells[width]:
-            raise line_error(path, number, f"the column {cells[width][:40]!r} has no values")
-        if cells[0] and len(cells) - width in (0, 1) and sum(numeric_words(text)) >= width / 2:
-            message = f"{text[:40]!r} is taken for a title, although it holds numbers"
-            warnings.warn(f"{path}, line {number}: {message}", stacklevel=5)
+def _trim(table: Table, header: Header, layout: Layout) -> Table:
+    """Attach the names, and cut off the empty columns at the left, which are not counted."""
+    rows, width = table.values.shape
+    names = list(chain(header.names, [""] * width))[:width] if header.names else []
+    lost = [name for name in header.names[width:] if says(IMAGINARY, name)]
+    if lost and any(says(REAL, name) for name in names) and not np.iscomplexobj(table.values):
+        warn(table.source, f"line {header.line}: the column {lost[0][:40]!r} has no values")
+    used = [index for index in range(width) if index not in table.unused]
+    if not used:
+        raise ValueError(next(iter(table.faults.values()), "the table has no values"))
+    is_counted = [name for name in names if name] == [str(n) for n in range(sum(map(bool, names)))]
+    if rows < len(used) and (not names or header.doubtful or (is_counted and len(used) > 3)):
+        return _turned(table, used[bool(names) and is_counted and not names[0] :], layout)
+    margin = min(used[0], *layout.text, width)
+    return table._replace(
+        values=table.values[:, margin:],
+        names=names[margin:],
+        doubtful=header.doubtful,
+        unused={index - margin for index in table.unused},
+        faults={index - margin: fault for index, fault in table.faults.items()},
+    )
 
 
-def _header(above: Lines, dialect: Dialect, margin: int, width: int) -> list[str]:
-    """Return the names from the nearest row above the numbers that has one for each column."""
-    for _, line in reversed(above):
-        names = dialect.cells(line.lstrip("#%/ "))[margin:]
-        is_setting = any(dialect.number(name) is not None for name in names[1:]) and names[0]
-        is_units = all(_UNIT.fullmatch(name.lower()) for name in names)
-        if len(names) == width and not is_setting and not is_units:
-            return names
-    return []
+def _turned(table: Table, used: list[int], layout: Layout) -> Table:
+    """A table with a row for each signal, which a first column of text may name."""
+    assert table.lines is not None
+    for index in (index for index in used if index in table.faults):
+        raise ValueError(table.faults[index])
+    values = table.values[:, used[0] : used[-1] + 1]
+    for row in np.nonzero(np.isnan(values))[0][:1]:
+        raise ValueError(f"line {table.lines[row]}: expected a finite number, got an empty cell")
+    is_labelled = 0 in layout.text and len(layout.rows) == len(values)
+    names = [row[0] for row in layout.rows] if is_labelled else []
+    return Table(table.source, values.T, names, sample_rate=table.sample_rate)

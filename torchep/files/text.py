@@ -41,14 +41,22 @@ def file_size(path: StrPath, limit: int | None = None) -> int:
     return status.st_size
 
 
+def decode(content: bytes) -> str:
+    """Return bytes as `open_text` would read them."""
+    return _with_line_feeds(content.decode(_marked_encoding(content), errors="replace"))
+
+
+def _marked_encoding(start: bytes) -> str:
+    marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    zeros = "".join("x" if byte else "0" for byte in start[:4])
+    return marked or _ZERO_PATTERNS.get(zeros, "utf-8")
+
+
 def _start(path: StrPath) -> tuple[str, str]:
     """Return the file's encoding and its first few thousand characters."""
     with Path(path).open("rb") as stream:
         start = stream.read(4096)
-    marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
-    zeros = "".join("x" if byte else "0" for byte in start[:4])
-    encoding = marked or _ZERO_PATTERNS.get(zeros, "utf-8")
-    return encoding, start.decode(encoding, errors="replace")
+    return _marked_encoding(start), decode(start)
 
 
 def is_text(path: StrPath) -> bool:

@@ -2,8 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +12,9 @@ from scipy.sparse import coo_array
 from torchep.files.text import StrPath
 from torchep.limits import MAX_LOADED_BYTES
 
+MAX_NESTING = 8  # of structs and cells
+MAX_CELLS = 1024  # A larger cell array is not looked into.
+
 
 class Variable(NamedTuple):
     """A numeric array whose header has been read; `load` reads its values."""
@@ -20,9 +22,26 @@ class Variable(NamedTuple):
     name: str
     shape: tuple[int, ...]
     load: Callable[[], Any]
+    in_cell: bool = False  # or in an array of structs
+    unread: str = ""  # the class of something that may hold numbers, but is not read
 
     def __str__(self) -> str:
-        return f"{self.name} ({' × '.join(map(str, self.shape)) or 'scalar'})"
+        size = " × ".join(map(str, self.shape)) or "scalar"
+        return f"{self.name} ({f'{self.unread}, which is not read' if self.unread else size})"
+
+
+def unread(name: str, kind: str) -> Variable:
+    """Stand for a table or another object, so that what lies beside it is not taken unasked."""
+
+    def refuse() -> None:
+        raise ValueError(f"{name} is a {kind}, which is not read; save its values as a plain array")
+
+    return Variable(name, (), refuse, unread=kind)
+
+
+def listing(variables: Sequence[Variable]) -> str:
+    """The variables in words, for a message."""
+    return ", ".join(map(str, variables[:20])) + (", …" if variables[20:] else "")
 
 
 def split_variable(path: StrPath, variable: str | None = None) -> tuple[Path, str | None]:
@@ -47,22 +66,23 @@ def choose_variable(
     """Return the variable called `name`, or else the only one whose shape `suits` a `kind`."""
     if name is None:
         found = [variable for variable in variables if suits(variable.shape)]
+        found = [variable for variable in found if not variable.in_cell] or found
         if len(variables) == 1:
             found = list(variables)
     else:
         found = [variable for variable in variables if variable.name == name]
         found = found or [each for each in variables if each.name.lower() == name.lower()]
+        inside = [each for each in variables if each.name.startswith((f"{name}.", f"{name}{{"))]
+        found = found or [each for each in inside if suits(each.shape)]
     if len(found) == 1:
         return found[0]
-    shown = found or variables
-    listing = ", ".join(map(str, shown[:20])) + (", …" if shown[20:] else "")
     if found:
         raise ValueError(
-            f"several variables could be the {kind}: {listing}; name one, as in "
+            f"several variables could be the {kind}: {listing(found)}; name one, as in "
             f"{path.name}:{found[0].name}"
         )
     wanted = f"no {kind}" if name is None else f"no numeric variable called {name!r}"
-    raise ValueError(f"found {wanted}; the file has {listing or 'no numeric array'}")
+    raise ValueError(f"found {wanted}; the file has {listing(variables) or 'no numeric array'}")
 
 
 def check_loadable(shape: Sequence[int], itemsize: int) -> None:
@@ -86,22 +106,3 @@ def from_compressed_columns(
     columns = np.repeat(np.arange(shape[1]), counts)
     values = values[:entries].astype(np.result_type(values.dtype, np.float64))
     return coo_array((values, (rows[:entries].astype(np.int64), columns)), shape=tuple(shape))
-
-
-@contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
-    """Put the file's name on errors, and make a damaged file a ValueError.
-
-    Format libraries answer damage with whichever exception comes first, so none can be singled out.
-    """
-    try:
-        yield
-    except (FileNotFoundError, PermissionError):
-        raise
-    except Exception as error:
-        reason = str(error).strip().partition("\n")[0] or type(error).__name__
-        if type(error) is ValueError:
-            raise ValueError(f"{path}: {reason}") from None
-        raise ValueError(
-            f"{path}: not a readable {kind}; truncated or damaged? ({reason})"
-        ) from error

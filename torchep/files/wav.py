@@ -7,12 +7,12 @@
 import mmap
 import re
 import struct
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from torchep.files.errors import warn
 from torchep.files.variables import check_loadable
 
 _PCM, _FLOAT, _A_LAW, _MU_LAW, _EXTENSIBLE = 1, 3, 6, 7, 0xFFFE
@@ -52,11 +52,8 @@ def read_wav(path: Path) -> tuple[np.ndarray, float | None]:
     if count == 0:
         raise ValueError("the WAV file holds no samples")
     if abs(size - claimed) >= channels * width and not _is_placeholder(claimed):
-        warnings.warn(
-            f"{path}: the header claims {claimed // (channels * width):,} samples, but the file "
-            f"holds {count:,}, which are read",
-            stacklevel=2,
-        )
+        claim = f"the header claims {claimed // (channels * width):,} samples"
+        warn(path, f"{claim}, but the file holds {count:,}, which are read")
     stored = np.memmap(path, np.uint8, "r", start, (count * channels, width))
     return _decode(stored, coding, order).reshape(count, channels), float(rate) or None
 

@@ -1,12 +1,12 @@
-"""Recordings from radios: raw samples as GNU Radio writes them, and SigMF."""
+"""Raw samples, as GNU Radio and the tools of software radios write them."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from torchep.checks import check_choice
-from torchep.files.columns import combine
+from torchep.files.errors import warn
+from torchep.files.values import combine
 from torchep.files.variables import check_loadable
 
 # SigMF's names: complex or real, then the type of one part. All are little-endian.
@@ -36,10 +36,9 @@ def read_raw(path: Path, sample_format: str | None) -> np.ndarray:
         if rest or not _look_like_floats(parts):
             raise ValueError(f"the format is not known; if these are raw samples, {advice}")
         if path.suffix.lower() != ".iq":
-            message = f"{path}: read as interleaved float32 I/Q; if it is not, {advice}"
-            warnings.warn(message, stacklevel=4)
+            warn(path, f"read as interleaved float32 I/Q; if it is not, {advice}")
     elif rest:  # A recorder that is stopped can leave half a sample.
-        warnings.warn(f"{path}: the last {rest} bytes are not a whole {name} sample", stacklevel=4)
+        warn(path, f"the last {rest} bytes are not a whole {name} sample")
     if part.kind == "f":
         return parts.view(f"<c{width}") if is_complex else parts
     if part.kind == "u":
@@ -60,30 +59,3 @@ def _look_like_floats(parts: np.ndarray) -> bool:
         return True
     low, high = np.percentile(decades, [30, 100])
     return bool(-20 < high < 12 and high - low < 20)
-
-
-def is_sigmf(path: Path) -> bool:
-    """Tell whether `path` is a SigMF file, or the base name of a recording."""
-    if any(suffix.lower().startswith(".sigmf") for suffix in path.suffixes[-2:]):
-        return True
-    return not path.exists() and Path(f"{path}.sigmf-meta").is_file()
-
-
-def read_sigmf(path: Path) -> tuple[np.ndarray, float | None]:
-    """Return the samples as [samples] or [samples, channels]. Integers are scaled to ±1."""
-    from sigmf import sigmffile
-
-    if path.suffix == ".sigmf-data" and not path.with_suffix(".sigmf-meta").is_file():
-        raise ValueError("its .sigmf-meta file is missing")
-    if not path.is_file():
-        Path(f"{path}.sigmf-meta" if ".sigmf" not in path.name else path).stat()
-    recording = sigmffile.fromfile(str(path))
-    if not isinstance(recording, sigmffile.SigMFFile):
-        raise ValueError("this is a collection; name one of its recordings")
-    if not recording.shape:
-        raise ValueError("its .sigmf-data file is missing")
-    if any(capture.get("core:header_bytes") for capture in recording.get_captures()[1:]):
-        raise ValueError("headers between the captures of one data file are not supported")
-    if "f" not in recording.get_global_field("core:datatype"):
-        check_loadable(recording.shape, 8)
-    return recording[:], recording.get_global_field("core:sample_rate")
