@@ -6,14 +6,15 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, wraps
-from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchep.checks import check_choice
+from torchep.differentiation import Operation
 from torchep.modes import full_precision, is_transformed, uncompiled
-from torchep.trees import named_tensors, tensors_in, with_tensors
+from torchep.trees import named_tensors, tensors_in
 
 BACKENDS = ("auto", "torch", "numba")
 _SOFT_PAUSE = 1
@@ -40,7 +41,7 @@ def _choose(backend: str, tensors: Sequence[Tensor], unserved: Sequence[str]) ->
     """Whether to run a kernel. `unserved` names what needs a gradient that no kernel gives."""
     if check_backend(backend) == "torch":
         return False
-    if elsewhere := [tensor.device for tensor in tensors if tensor.device.type != "cpu"]:
+    if elsewhere := [tensor.device for tensor in tensors if not tensor.is_cpu]:
         obstacle = f"runs on the CPU only, got a tensor on {elsewhere[0]}"
     elif is_transformed(tensors):
         obstacle = "cannot run under forward-mode AD, torch.func or tracing: use backend='auto'"
@@ -85,81 +86,24 @@ def accelerated(
         @uncompiled
         @wraps(definition)
         def run(backend: str, /, *positional: Any, **keywords: Any) -> Any:
-            bound = signature.bind(*positional, **keywords)
-            bound.apply_defaults()
-            tensors = named_tensors(bound.arguments)
-            wanted = [name for name, tensor in tensors.items() if _needs_gradient(tensor)]
-            unserved = [name for name in wanted if not f"{name}.".startswith(served)]
-            if not _choose(backend, list(tensors.values()), unserved):
-                return precise(*bound.args)
+            arguments = positional
+            if keywords or len(positional) != len(signature.parameters):
+                bound = signature.bind(*positional, **keywords)
+                bound.apply_defaults()
+                arguments = bound.args
+            tensors, named = tensors_in(arguments), {}
+            if any(map(_needs_gradient, tensors)):
+                named = named_tensors(dict(zip(signature.parameters, arguments, strict=True)))
+            wanted = [name for name, tensor in named.items() if _needs_gradient(tensor)]
+            if not _choose(backend, tensors, [x for x in wanted if not f"{x}.".startswith(served)]):
+                return precise(*arguments)
             if not wanted or backward is None:
-                return kernel(*bound.args)
-            call = _Call(precise, kernel, backward, record, list(tensors), {})
-            call.forms["arguments"] = with_tensors(bound.args, [_HOLE] * len(tensors))
-            results = _OnKernels.apply(call, *tensors.values())
-            return with_tensors(call.forms["result"], results)
+                return kernel(*arguments)
+            return Operation(precise, kernel, backward, record).with_gradient(arguments, named)
 
         return run
 
     return attach
-
-
-# Marks a tensor's place in a form. Only autograd holds the tensors, so that it can free them.
-_HOLE = torch.empty(0, device="cpu")
-
-
-class _Call(NamedTuple):
-    definition: Callable[..., Any]
-    kernel: Callable[..., Any]
-    backward: Callable[..., Mapping[str, Any]]
-    record: Callable[..., tuple[Any, Any]] | None
-    names: list[str]
-    forms: dict[str, Any]
-
-
-class _OnKernels(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
-        arguments = with_tensors(call.forms["arguments"], tensors)
-        result, *tape = call.record(*arguments) if call.record else [call.kernel(*arguments)]
-        for name, tree in ("result", result), ("tape", tape):
-            call.forms[name] = with_tensors(tree, [_HOLE] * len(tensors_in(tree)))
-        ctx.call = call
-        ctx.save_for_backward(*tensors, *tensors_in(tape))
-        # Detached, a result is no view, and its user may change it in place.
-        return tuple(tensor.detach() for tensor in tensors_in(result))
-
-    @staticmethod
-    @uncompiled
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        call, saved, needed = ctx.call, ctx.saved_tensors, ctx.needs_input_grad[1:]
-        if torch.is_grad_enabled() or is_transformed(gradients):
-            return None, *_differentiate_definition(call, saved[: len(needed)], needed, gradients)
-        arguments, tape = with_tensors((call.forms["arguments"], call.forms["tape"]), saved)
-        gradient = with_tensors(call.forms["result"], gradients)
-        found = named_tensors(call.backward(gradient, *tape, *arguments))
-        return None, *(found[x] if y else None for x, y in zip(call.names, needed, strict=True))
-
-
-def _differentiate_definition(
-    call: _Call, tensors: Sequence[Tensor], needed: Sequence[bool], gradients: Sequence[Tensor]
-) -> list[Tensor | None]:
-    """The backward pass in tensor operations, for second derivatives and batched gradients."""
-    with torch.enable_grad():
-        # Aliases, or an argument that depends on another would be counted twice.
-        aliases = [tensor.view_as(tensor) for tensor in tensors]
-        results = tensors_in(call.definition(*with_tensors(call.forms["arguments"], aliases)))
-    live = [pair for pair in zip(results, gradients, strict=True) if pair[0].requires_grad]
-    found = iter(
-        torch.autograd.grad(
-            [result for result, _ in live],
-            [alias for alias, wanted in zip(aliases, needed, strict=True) if wanted],
-            [gradient for _, gradient in live],
-            create_graph=torch.is_grad_enabled(),
-            allow_unused=True,
-        )
-    )
-    return [next(found) if wanted else None for wanted in needed]
 
 
 def _as_arrays(argument: Any) -> Any:
@@ -169,7 +113,7 @@ def _as_arrays(argument: Any) -> Any:
         return argument
     if argument.ndim == 0:
         return argument.item()
-    return argument.detach().resolve_conj().resolve_neg().contiguous().numpy()
+    return argument.contiguous().numpy(force=True)
 
 
 def _rest_torch_threads() -> None:

@@ -233,3 +233,15 @@ def test_declared_axes_must_match(options, h, noise_var, message):
         ep.KalmanEqualizer(**options)(
             torch.ones(2, 10), torch.ones(h), torch.ones(noise_var), ep.Gaussian(0.0, 1.0)
         )
+
+
+def test_a_subclass_with_its_own_definition_trains_by_it():
+    class Doubled(ep.BlockEqualizer):
+        def solve(self, y, h, site):
+            return ep.Gaussian(*(2 * x for x in super().solve(y, h, site)))
+
+    var, found = torch.ones(8, requires_grad=True), []
+    for equalizer in Doubled(), ep.BlockEqualizer(backend="torch"):
+        result = equalizer(torch.ones(10), torch.ones(3), 0.1, ep.Gaussian(0.0, var))
+        found += torch.autograd.grad(result.var.sum(), var)
+    torch.testing.assert_close(found[0], 2 * found[1])

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchep as ep
+from tests.links import PROAKIS_C, send
 from torchep.detectors.sites import Floor, Priors, Step
 from torchep.detectors.sweep import sweep
 from torchep.gaussian import Gaussian, Site
@@ -150,3 +151,48 @@ def test_a_serial_sweep(name, shape, each):
     settings = between(0.3, 1, *each), between(0.05, 0.2, *each), between(0.8, 1.5, *each)
     given = *channel(is_complex, *shape), *message(is_complex), coordinates
     check(swept, *given, llr.view(FRAMES, SYMBOLS, -1), *settings)
+
+
+def test_threads_share_the_gradient_in_the_points(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    _, coordinates, llr, priors = symbols("8psk")
+    many = normal(3, 3001, is_complex=True), between(0.2, 2, 3, 3001)
+
+    def llrs(backend, x):
+        return demap(priors(backend, x, llr).alphabet, Gaussian(*many), backend)
+
+    def swept(backend, x):
+        rows = priors(backend, x, llr.view(FRAMES, SYMBOLS, -1))
+        return sweep(observation, rows, site, Step(half, Floor(half, True)), half)
+
+    observation, half = Observation(*channel(True, 1, False, 3)), between(0.5, 0.5)
+    site = Site.of(Gaussian(*message(True)))
+    check(llrs, coordinates)
+    check(swept, coordinates)
+
+
+@pytest.mark.parametrize("kind", ["block", "kalman", "wiener"])
+def test_known_unknown_and_unseen_symbols_have_finite_gradients(kind):
+    y, h, var = normal(12), torch.tensor([0.0, 0.0, 1.0, 0.5]).double(), between(0.2, 2, 9)
+    var[::4], var[1] = 0.0, torch.inf
+    inputs = [x.requires_grad_() for x in (y, h, normal(9), var)]
+    equalizer = EQUALIZERS[kind](**({"after": 1} if kind == "wiener" else {}), backend="numba")
+    mean, var = equalizer(y, h, 0.1, Gaussian(*inputs[2:]))
+    assert all(x.isfinite().all() for x in torch.autograd.grad((mean / var).sum(), inputs))
+
+
+@pytest.mark.parametrize("name", ["d-bep", "d-ksep", "d-fep", "s-ep2"])
+@pytest.mark.parametrize("floor", [1e-3, 1e-8])
+def test_a_receiver_in_float32_has_the_gradient_of_its_definition_in_float64(name, floor):
+    code, qam = ep.LDPCCode.regular(192), ep.Constellation.qam(64)
+    bits, y, h, noise_var = send(code, qam, PROAKIS_C, 19, 4)
+    options = {"turbo_iterations": 2, "decoder_iterations": 4, "early_exit": False}
+    options |= {"trainable": "all", "floor_mode": "add", "variance_floor": floor}
+    found = []
+    for backend, samples in ("numba", y), ("torch", y.cdouble()):
+        receiver = ep.build_receiver(name, code, qam, backend=backend, **options)
+        llr = receiver(samples, h, noise_var).llr.double()
+        loss = torch.nn.functional.binary_cross_entropy_with_logits(llr, code.encode(bits).to(llr))
+        found.append(torch.stack(torch.autograd.grad(loss, [*receiver.parameters()])))
+    print("ERR", (found[0] - found[1]).norm() / found[1].norm())
+    assert (found[0] - found[1]).norm() < 1e-2 * found[1].norm()
