@@ -13,6 +13,7 @@ from typing import Any
 import numba
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
+_INLINE = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
 
 
 @cache
@@ -43,9 +44,15 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a step that only kernels call, into the body of its callers."""
-    return numba.njit(
-        function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
-    )
+    return numba.njit(function, **_INLINE)
+
+
+def uncounted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `inline`, for a hot step that neither makes nor returns an array.
+
+    Numba then counts no references in it, which it otherwise may in every turn of a loop.
+    """
+    return numba.njit(function, _nrt=False, **_INLINE)
 
 
 @cache
