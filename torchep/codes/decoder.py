@@ -21,6 +21,7 @@ class SparseCode(Protocol):
     """What the decoder reads of an `LDPCCode`."""
 
     n: int
+    k: int
     transmitted_length: int
     parity_check: Any
 
@@ -78,6 +79,8 @@ class LDPCDecoder(nn.Module):
         self._graph = Tanner(code.parity_check, layered=layered)
         edges = torch.from_numpy(self._graph.edge_variables)
         self.register_buffer("edge_variables", edges, persistent=False)
+        positions = code.message_positions
+        self._message_leads = has_values(positions) and int(positions.max()) == code.k - 1
 
     @property
     def schedule(self) -> str:
@@ -98,12 +101,14 @@ class LDPCDecoder(nn.Module):
             channel = channel.new_zeros(len(channel), code.n).index_copy(1, sent, channel)
         edges = self.edge_variables.to(llr.device)
         rule = Rule(self.max_iterations, bool(self.early_stop))
-        extrinsic, converged, iterations = sum_product.decode(
+        posterior, extrinsic, converged, iterations = sum_product.decode(
             self.backend, channel, edges, self._graph, rule
         )
-        posterior = channel + extrinsic
-        message = code.message_positions.to(llr.device).expand(len(channel), -1)
-        bits = (posterior.detach().gather(1, message) > 0).view(torch.uint8)
+        if self._message_leads:
+            bits = (posterior.detach()[:, : code.k] > 0).view(torch.uint8)
+        else:
+            message = code.message_positions.to(llr.device).expand(len(channel), -1)
+            bits = (posterior.detach() > 0).view(torch.uint8).gather(1, message)
         if punctured:
             posterior, extrinsic = posterior[:, sent], extrinsic[:, sent]
         fields = bits, posterior, extrinsic, converged, iterations

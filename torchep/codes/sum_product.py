@@ -20,8 +20,8 @@ _TEMPORARIES = 8
 @accelerated(
     launchers.decode, launchers.decode_backward, gradients=("llr",), record=launchers.record
 )
-def decode(llr: Tensor, edges: Tensor, graph: Tanner, rule: Rule) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the extrinsic LLRs [B, n], whether each frame converged, and its iterations.
+def decode(llr: Tensor, edges: Tensor, graph: Tanner, rule: Rule) -> tuple[Tensor, ...]:
+    """Return the posterior and extrinsic LLRs [B, n], each frame's convergence, and its iterations.
 
     `edges` is the graph's `edge_variables`, on the device of `llr`.
     """
@@ -30,7 +30,7 @@ def decode(llr: Tensor, edges: Tensor, graph: Tanner, rule: Rule) -> tuple[Tenso
     extrinsic, converged, iterations = in_chunks(
         lambda chunk: schedule(chunk, edges, graph, rule), max(size // 16, 1) * 16, llr
     )
-    return extrinsic, converged, iterations
+    return llr + extrinsic, extrinsic, converged, iterations
 
 
 def _flood(llr: Tensor, edges: Tensor, graph: Tanner, rule: Rule) -> tuple[Tensor, Tensor, Tensor]:

@@ -20,11 +20,11 @@ from torchep.kernels.lanes import (
 )
 from torchep.kernels.layers import allocate_work, first_posterior, limited_channel, sweep
 from torchep.kernels.nodes import allocate_messages
-from torchep.kernels.runtime import inline, kernel
+from torchep.kernels.runtime import inline, kernel, uncounted
 from torchep.kernels.seats import FEW_FRAMES, members, move_lane, parity, seat
 
 
-@inline
+@uncounted
 def _tally(syndrome: Any, check: int, failing: int, counts: Any) -> tuple[Any, Any]:
     """Store the lanes in which a check fails. Count them, and those in which it has changed."""
     (weight, changes), changed = counts, failing ^ syndrome[check]
@@ -45,7 +45,7 @@ def _stops(frame: int, tie: bool, counts: Any, before: float, rule: Any, results
     return iterations[frame] == max_iterations or (early_stop and (converged[frame] or stalled))
 
 
-@inline
+@uncounted
 def _write(llr: Any, frame: int, first: int, posterior: Any, results: Any) -> None:
     """Set a frame's extrinsic LLRs from variable `first` on."""
     given = load(llr[frame], first, 0)
@@ -53,6 +53,34 @@ def _write(llr: Any, frame: int, first: int, posterior: Any, results: Any) -> No
     store(results[0][frame], first, 0, extrinsic)
     if mask_bits((given + extrinsic > 0.0) ^ (posterior > 1.0)):
         results[1][frame] = False
+
+
+@uncounted
+def _admit(llr: Any, frames: Any, lanes: Any, columns: Any) -> None:
+    """Start frame frames[i] in each lane i of `lanes`."""
+    for first in range(0, len(columns), LANES):
+        for i in lanes:
+            store(columns, first, i, first_posterior(load(llr[frames[i]], first, 0)))
+
+
+@uncounted
+def _release(llr: Any, frames: Any, lanes: Any, columns: Any, results: Any) -> None:
+    for first in range(0, len(columns), LANES):
+        for i in lanes:
+            _write(llr, frames[i], first, load(columns, first, i), results)
+
+
+@uncounted
+def _syndrome_together(graph: Any, posteriors: Any, hard: Any, syndrome: Any) -> tuple[int, Any]:
+    """Return the lanes in which some bit is a tie, and the counts of `_tally`."""
+    ties, zero = mask_of(0), constant(posteriors[0], 0.0)
+    for variable in range(len(hard)):
+        hard[variable] = mask_bits(posteriors[variable] > 1.0)
+        ties = ties | (posteriors[variable] == 1.0)
+    counts = zero, zero
+    for check in range(len(syndrome)):
+        counts = _tally(syndrome, check, parity(graph[0], graph[1], hard, check), counts)
+    return mask_bits(ties), counts
 
 
 @inline
@@ -68,32 +96,23 @@ def _decode_together(
     waiting, busy, weights = start, 0, zero
     while waiting < stop or len(members(busy, room)) > FEW_FRAMES:
         fresh, waiting = seat(frames, busy, waiting, stop)
-        lanes, busy = members(fresh, room), busy | fresh
-        for first in range(0, length, LANES):
-            for i in lanes:
-                store(columns, first, i, first_posterior(load(llr[frames[i]], first, 0)))
+        if fresh:
+            _admit(llr, frames, members(fresh, room), columns)
         sweep(starts, variables, posteriors, inverses, mask_of(fresh), work)
-
-        ties, before, counts = mask_of(0), where(mask_of(fresh), np.inf, weights), (zero, zero)
-        for variable in range(length):
-            hard[variable] = mask_bits(posteriors[variable] > 1.0)
-            ties = ties | (posteriors[variable] == 1.0)
-        for check in range(len(syndrome)):
-            counts = _tally(syndrome, check, parity(starts, variables, hard, check), counts)
-        weights, done = counts[0], 0
+        before = where(mask_of(fresh), np.inf, weights)
+        ties, (weights, changes) = _syndrome_together(graph, posteriors, hard, syndrome)
+        busy, done = busy | fresh, 0
         for i in members(busy, room):
-            own = lane(weights, i), lane(counts[1], i)
-            if _stops(frames[i], mask_bits(ties) >> i & 1, own, lane(before, i), rule, results):
+            counts = lane(weights, i), lane(changes, i)
+            if _stops(frames[i], ties >> i & 1, counts, lane(before, i), rule, results):
                 done |= 1 << i
-
-        lanes, busy = members(done, room), busy & ~done
-        for first in range(0, length, LANES):
-            for i in lanes:
-                _write(llr, frames[i], first, load(columns, first, i), results)
+        if done:
+            _release(llr, frames, members(done, room), columns, results)
+        busy &= ~done
     return members(busy, room), frames
 
 
-@inline
+@uncounted
 def _syndrome_singly(graph: Any, posterior: Any, syndrome: Any) -> tuple[float, float]:
     starts, _, variables, filled = graph
     zero = constant(load(posterior, 0, 0), 0.0)

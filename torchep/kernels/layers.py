@@ -10,7 +10,7 @@ import numpy as np
 
 from torchep.kernels.lanes import exp, gather, maximum, minimum, scatter, where, zeros
 from torchep.kernels.nodes import answer_six, limited, update_check
-from torchep.kernels.runtime import inline
+from torchep.kernels.runtime import inline, uncounted
 
 # With these limits on LLRs, a posterior less one message fits in float32 at any degree.
 CHANNEL_LIMIT, POSTERIOR_LIMIT = 40.0, 60.0
@@ -33,14 +33,14 @@ def allocate_work(degree: int, like: Any) -> tuple[Any, Any, Any]:
     return zeros((degree,), like), zeros((degree,), like), zeros((degree, 2), like)
 
 
-@inline
+@uncounted
 def _withdraw(variables: Any, posteriors: Any, inverses: Any, edge: int, fresh: Any) -> Any:
     """The posterior without this edge's message. Lanes in `fresh` have none yet."""
     posterior = gather(posteriors, variables, edge)
     return where(fresh, posterior, posterior * inverses[np.uint64(edge)])
 
 
-@inline
+@uncounted
 def _deposit(
     variables: Any, posteriors: Any, inverses: Any, edge: int, rest: Any, message: Any
 ) -> None:
@@ -49,7 +49,7 @@ def _deposit(
     inverses[np.uint64(edge)] = rest / posterior
 
 
-@inline
+@uncounted
 def _visit_six(variables: Any, posteriors: Any, inverses: Any, first: int, fresh: Any) -> None:
     """The commonest check, which stays in registers."""
     a = _withdraw(variables, posteriors, inverses, first, fresh)
@@ -67,7 +67,7 @@ def _visit_six(variables: Any, posteriors: Any, inverses: Any, first: int, fresh
     _deposit(variables, posteriors, inverses, first + 5, f, answers[5])
 
 
-@inline
+@uncounted
 def visit(
     variables: Any, posteriors: Any, inverses: Any, first: int, degree: int, fresh: Any, work: Any
 ) -> None:
@@ -81,7 +81,7 @@ def visit(
         _deposit(variables, posteriors, inverses, first + i, rests[i], messages[i])
 
 
-@inline
+@uncounted
 def sweep(
     starts: Any, variables: Any, posteriors: Any, inverses: Any, fresh: Any, work: Any
 ) -> None:

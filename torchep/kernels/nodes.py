@@ -21,7 +21,7 @@ from torchep.kernels.lanes import (
     where,
     zeros,
 )
-from torchep.kernels.runtime import inline
+from torchep.kernels.runtime import inline, uncounted
 
 # No message is surer than this LLR.
 MESSAGE_LIMIT = 20.0
@@ -51,7 +51,7 @@ def _add_bit(even: Any, odd: Any, ratio: Any, rescale: bool) -> tuple[Any, Any]:
     return even, odd
 
 
-@inline
+@uncounted
 def update_check(messages: Any, first: int, degree: int, before: Any) -> None:
     start, none = constant(messages[0], UNSURE), constant(messages[0], 0.0)
     if degree == 1:
@@ -94,7 +94,7 @@ def answer_six(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> tuple[Any, ...
     )
 
 
-@inline
+@uncounted
 def update_checks(starts: Any, messages: Any, before: Any) -> None:
     for check in range(len(starts) - 1):
         first, degree = starts[check], starts[check + 1] - starts[check]
@@ -107,12 +107,12 @@ def update_checks(starts: Any, messages: Any, before: Any) -> None:
             update_check(messages, first, degree, before)
 
 
-@inline
+@uncounted
 def _heard(messages: Any, edges: Any, edge: int, deaf: int) -> Any:
     return where(mask_of(deaf), 1.0, gather(messages, edges, edge))
 
 
-@inline
+@uncounted
 def update_variables(
     starts: Any, edges: Any, channel: Any, messages: Any, extrinsic: Any, hard: Any, deaf: int
 ) -> int:

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from torchep.kernels.lanes import LANES, numbers
-from torchep.kernels.runtime import inline
+from torchep.kernels.runtime import inline, uncounted
 
 ALL_LANES = (1 << LANES) - 1
 # Up to this many frames are decoded sooner one by one than in a mostly empty tile.
-FEW_FRAMES = 5
+FEW_FRAMES = 4
 
 
 @inline
@@ -46,7 +46,7 @@ def move_lane(messages: Any, lane: int, check_edges: Any, tiled: Any) -> None:
             target[row, i] = source[check_edges[row, i], np.uint64(lane)]
 
 
-@inline
+@uncounted
 def parity(starts: Any, edge_variables: Any, hard: Any, check: int) -> int:
     """The lanes in which this check fails, given the lanes `hard` in which each bit is one."""
     first, last, failing = np.uint64(starts[check]), np.uint64(starts[check + 1]), 0

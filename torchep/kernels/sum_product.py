@@ -23,26 +23,36 @@ from torchep.kernels.nodes import (
     update_checks,
     update_variables,
 )
-from torchep.kernels.runtime import inline, kernel
+from torchep.kernels.runtime import inline, kernel, uncounted
 from torchep.kernels.seats import ALL_LANES, FEW_FRAMES, members, move_lane, parity, seat
 
 
-@inline
+@uncounted
+def _unsatisfied(starts: Any, edge_variables: Any, hard: Any, failing: int) -> int:
+    """Add to `failing` the lanes with a non-zero syndrome."""
+    for check in range(len(starts) - 1):
+        if failing == ALL_LANES:
+            break
+        failing |= parity(starts, edge_variables, hard, check)
+    return failing
+
+
+@uncounted
 def _admit(llr: Any, frames: Any, lanes: Any, large: Any, channel: Any) -> None:
     """Start frame frames[i] in each lane i of `lanes`."""
     for first in range(0, len(channel), LANES):
         for i in lanes:
             value = load(llr[frames[i]], first, 0)
             own = where(mask_of(large[first // LANES]), value, opening(value, 1)[0])
-            store(numbers(channel), first, i, own)
+            store(channel, first, i, own)
 
 
-@inline
+@uncounted
 def _release(extrinsic_llr: Any, frames: Any, lanes: Any, large: Any, extrinsic: Any) -> None:
     """Write out the extrinsic LLRs of frame frames[i] for each lane i of `lanes`."""
     for first in range(0, len(extrinsic), LANES):
         for i in lanes:
-            value = load(numbers(extrinsic), first, i)
+            value = load(extrinsic, first, i)
             value = where(mask_of(large[first // LANES]), value, as_llr(value, 1))
             store(extrinsic_llr[frames[i]], first, 0, value)
 
@@ -73,13 +83,9 @@ def _decode_together(
         # A fresh lane hears no check, so this turn gives it its opening messages.
         fresh, waiting = seat(frames, busy, waiting, stop)
         if fresh:
-            _admit(llr, frames, members(fresh, room), large, channel)
-        failing = update_variables(starts, edges, channel, messages, extrinsic, hard, fresh)
-        failing |= ALL_LANES & ~busy
-        for check in range(len(check_starts) - 1):
-            if failing == ALL_LANES:
-                break
-            failing |= parity(check_starts, edge_variables, hard, check)
+            _admit(llr, frames, members(fresh, room), large, numbers(channel))
+        ties = update_variables(starts, edges, channel, messages, extrinsic, hard, fresh)
+        failing = _unsatisfied(check_starts, edge_variables, hard, ties | ALL_LANES & ~busy)
         done = 0
         for i in members(busy, room):
             frame = frames[i]
@@ -88,12 +94,12 @@ def _decode_together(
             if iterations[frame] == max_iterations or (early_stop and converged[frame]):
                 done |= 1 << i
         if done:
-            _release(extrinsic_llr, frames, members(done, room), large, extrinsic)
+            _release(extrinsic_llr, frames, members(done, room), large, numbers(extrinsic))
         busy = busy & ~done | fresh
     return members(busy, room), frames
 
 
-@inline
+@uncounted
 def _is_codeword(starts: Any, edge_places: Any, hard: Any) -> bool:
     for check in range(len(starts) - 1):
         failing = 0

@@ -31,13 +31,13 @@ from torchep.kernels.layers import (
     visit,
 )
 from torchep.kernels.nodes import SURE, UNSURE, limited, opening, update_checks, update_variables
-from torchep.kernels.runtime import inline, kernel
+from torchep.kernels.runtime import inline, kernel, uncounted
 
 # The columns of a check's work array.
 _SOFT, _SLOPE, _PRODUCT, _REST, _WEIGHT, _SUM, _COLUMNS = range(7)
 
 
-@inline
+@uncounted
 def _pull_back_check(ratios: Any, gradients: Any, first: int, degree: int, work: Any) -> None:
     """Turn the gradients of a check's outgoing LLRs into those of its incoming ones, in place.
 
@@ -72,7 +72,7 @@ def _pull_back_check(ratios: Any, gradients: Any, first: int, degree: int, work:
         total = total * work[i, _SOFT] + work[i, _WEIGHT] * before
 
 
-@inline
+@uncounted
 def _pull_back_variables(
     starts: Any, edges: Any, seeds: Any, ending: Any, gradients: Any, totals: Any
 ) -> None:
@@ -90,7 +90,7 @@ def _pull_back_variables(
             scatter(gradients, edges, edge, total - gather(gradients, edges, edge))
 
 
-@inline
+@uncounted
 def _pull_back_flood(graph: Any, state: Any, seeds: Any, ending: Any, sums: Any, work: Any) -> None:
     """Undo the iteration that began with `state`. `sums` are the gradients of edges and inputs."""
     (starts, _, variable_starts, edges, _), (gradients, totals) = graph, sums
@@ -100,7 +100,7 @@ def _pull_back_flood(graph: Any, state: Any, seeds: Any, ending: Any, sums: Any,
         _pull_back_check(state, gradients, first, last - first, work)
 
 
-@inline
+@uncounted
 def _pull_back_layers(
     graph: Any, state: Any, seeds: Any, ending: Any, sums: Any, work: Any, room: Any
 ) -> None:

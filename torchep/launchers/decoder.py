@@ -8,31 +8,32 @@ from torch import Tensor
 from torchep.backend import launch
 from torchep.codes.graphs import Tanner
 from torchep.codes.stopping import STALL_FACTOR, STALL_MARGIN, Rule
+from torchep.launchers.memory import room
 
 # The backward pass keeps about this many messages of each frame before it turns to checkpoints.
 _TAPE_MESSAGES = 2**19
 
 
-def decode(llr: Tensor, _: Tensor, graph: Tanner, rule: Rule) -> tuple[Tensor, Tensor, Tensor]:
+def decode(llr: Tensor, _: Tensor, graph: Tanner, rule: Rule) -> tuple[Tensor, ...]:
     from torchep.kernels import layered, sum_product
 
     frames = len(llr)
     results = (
-        llr.new_empty(llr.shape),
+        room(llr),
         llr.new_empty(frames, dtype=torch.bool),
         llr.new_zeros(frames, dtype=torch.int64),
     )
     kernel = layered.decode_layered if graph.layered else sum_product.decode
     stop = (*rule, STALL_FACTOR, STALL_MARGIN) if graph.layered else rule
     launch(kernel, frames, llr, (graph.plain, graph.tiled), stop, results, grain=1)
-    return results
+    return torch.add(llr, results[0], out=room(llr)), *results
 
 
 def record(
     llr: Tensor, edges: Tensor, graph: Tanner, rule: Rule
-) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor]:
+) -> tuple[tuple[Tensor, ...], Tensor]:
     results = decode(llr, edges, graph, rule)
-    return results, results[2].to(llr.dtype)
+    return results, results[-1].to(llr.dtype)
 
 
 def decode_backward(
@@ -42,6 +43,7 @@ def decode_backward(
 
     result, deepest = llr.new_empty(llr.shape), int(depths.max()) if len(llr) else 0
     span = min(deepest, max(_TAPE_MESSAGES // len(edges), math.isqrt(deepest)))
+    given = gradient[0] + gradient[1]
     schedule = (None, True) if graph.layered else (True, None)
-    launch(pull_back, len(llr), llr, graph.plain, *schedule, span, depths, gradient[0], result)
-    return {"llr": result}
+    launch(pull_back, len(llr), llr, graph.plain, *schedule, span, depths, given, result)
+    return {"llr": result.add_(gradient[0])}

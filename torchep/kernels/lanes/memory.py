@@ -1,5 +1,6 @@
 """Arrays of lanes, and moves between lanes and ordinary arrays."""
 
+import mmap
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from torchep.kernels.lanes.arithmetic import resize
 from torchep.kernels.lanes.model import LANES, Lanes, merge, split
 
 _WORD = ir.IntType(32)
+# NumPy asks for huge pages from this size on.
+_LARGE_BYTES = 2**22
 
 
 def _lanes_of(array: Any) -> Lanes:
@@ -161,6 +164,24 @@ def _aligned_view(typing: Any, memory: Any, shape: Any, like: Any) -> Any:
     return result(memory, types.UniTuple(types.intp, len(shape)), like), generate
 
 
+@intrinsic
+def _ask_for_huge_pages(typing: Any, memory: Any) -> Any:
+    """Where the system has them, they spare a large array most page faults and TLB misses."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if (advice := getattr(mmap, "MADV_HUGEPAGE", None)) is not None:
+            array = context.make_array(memory)(context, builder, values[0])
+            size, word = array.nitems, array.nitems.type
+            page = builder.and_(builder.ptrtoint(array.data, word), word(-mmap.PAGESIZE))
+            kind = ir.FunctionType(_WORD, [word, word, _WORD])
+            madvise = cgutils.get_or_insert_function(builder.module, kind, "madvise")
+            with builder.if_then(builder.icmp_signed(">=", size, word(_LARGE_BYTES))):
+                builder.call(madvise, [page, size, _WORD(advice)])
+        return context.get_dummy_value()
+
+    return types.none(memory), generate
+
+
 def zeros(shape: tuple[int, ...], like: Any) -> Any:
     """A zeroed array whose items are lanes of the same type as `like`."""
     raise TypeError("zeros can be called inside a kernel only")
@@ -174,6 +195,9 @@ def _zeros(shape: Any, like: Any) -> Any:
         count = 1
         for extent in shape:
             count *= extent
-        return _aligned_view(np.zeros((count + 1) * size, np.uint8), shape, like)
+        memory = np.empty((count + 1) * size, np.uint8)
+        _ask_for_huge_pages(memory)
+        memory[:] = 0
+        return _aligned_view(memory, shape, like)
 
     return allocate
