@@ -9,15 +9,20 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import nullcontext
+from functools import partial
+from unittest.mock import patch
 
 import torch
 
 from benchmarks import workload
 from benchmarks.workload import EBN0_DB, FRAMES
-from torchep.simulation import run_sweep
+from torchep.simulation import run_sweep, sweep
+from torchep.simulation.distributed import Team, join_team
 
 BATCHES = 8
 TURNS = 3
+PAIRS = 7
 
 
 def sweep_seconds(batches: int) -> float:
@@ -47,30 +52,43 @@ def overhead() -> None:
     print(f"bare receiver {alone:,.0f} frames/s, sweep {whole:,.0f}: {whole / alone:.0%}")
 
 
-def process_rate(processes: int) -> float:
-    """Return the frames a second of so many one-thread processes, once they have started."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    launcher = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
-    launcher += ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={port}"]
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    output = subprocess.check_output(
-        [*launcher, "-m", "benchmarks.sweep"],
-        env={**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback},
-    )
-    return BATCHES * FRAMES / float(output)
+def scaling() -> None:
+    """In each of two processes: time one alone, two independent runs and a shared run, in turns."""
+
+    def rate(shared: bool, working: bool = True) -> float:
+        with (
+            nullcontext()
+            if shared
+            else patch.object(sweep, "join_team", partial(nullcontext, Team()))
+        ):
+            team.gather(None)
+            batches = BATCHES * (4 if shared else 2)
+            own = batches * FRAMES / sweep_seconds(batches) if working else 0.0
+        return own if shared else sum(team.gather(own))
+
+    with join_team() as team:
+        sweep_seconds(4)
+        turns = [(rate(False, team.rank == 0), rate(False), rate(True)) for _ in range(PAIRS)]
+    if team.rank == 0:
+        for index, peer in enumerate(("one process", "two independent runs")):
+            ratio = workload.paired_ratio([(turn[index], turn[2]) for turn in turns])
+            print(f"two processes deliver {ratio} the frames a second of {peer}")
 
 
 def main() -> None:
     if "RANK" in os.environ:
-        sweep_seconds(int(os.environ["WORLD_SIZE"]))
-        seconds = min(sweep_seconds(BATCHES) for _ in range(2))
-        if os.environ["RANK"] == "0":
-            print(seconds)
+        scaling()
         return
     overhead()
-    pairs = [(process_rate(1), process_rate(2)) for _ in range(15)]
-    print(f"two processes deliver {workload.paired_ratio(pairs)} the frames a second of one")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    launcher += ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={port}"]
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    subprocess.check_call(
+        [*launcher, "-m", "benchmarks.sweep"],
+        env={**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback},
+    )
 
 
 if __name__ == "__main__":

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchep.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from torchep.codes.convolutional import ConvolutionalCode
     from torchep.codes.decoder import LDPCDecoder
@@ -24,8 +26,6 @@ if TYPE_CHECKING:
     from torchep.recipes.registry import register_receiver
     from torchep.storage import load_receiver, save_receiver
     from torchep.transmitter import Transmitter
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Adjustment",

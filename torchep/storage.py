@@ -27,7 +27,6 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchep import __version__
 from torchep.checks import check_choice, check_integer
 from torchep.codes.convolutional import ConvolutionalCode
 from torchep.codes.interleaver import Interleaver
@@ -42,6 +41,7 @@ from torchep.protocols import Code
 from torchep.receiver import TurboReceiver
 from torchep.recipes.registry import is_plain, recipes
 from torchep.tunable import Tunable
+from torchep.version import __version__
 
 FORMAT = "torchep-receiver"
 FORMAT_VERSION = 2

@@ -51,3 +51,22 @@ def test_the_5g_code_gains_from_turbo_iterations():
     assert result.converged.sum() > 15
     assert torch.equal(result.bits[result.converged], frames.bits[result.converged])
     assert receiver(frames.y[:0], frames.h, 0.1).bits.shape == (0, 300)
+
+
+def test_a_receiver_on_the_5g_code_is_saved_and_loads_on_any_code(tmp_path):
+    code, qam = Sionna5GCode(100, 240), ep.Constellation.qam(16)
+    options = {"turbo_iterations": 1, "decoder_iterations": 3, "trainable": "all"}
+    receiver, frames = (
+        ep.build_receiver("d-bep", code, qam, **options),
+        send(code, qam, PROAKIS_C, 15, 2),
+    )
+    next(receiver.parameters()).data.fill_(1)
+    with torch.no_grad():
+        llr = receiver(*frames.received).llr
+    ep.save_receiver(receiver, path := tmp_path / "5g.pt")
+    loaded = ep.load_receiver(path, code=Sionna5GCode(100, 240), decoder_iterations=3)
+    assert torch.equal(loaded(*frames.received).llr, llr)
+    other = ep.load_receiver(path, code=ep.LDPCCode.regular(64))
+    assert other.learned_values() == receiver.learned_values()
+    with pytest.raises(ValueError, match=r"code must be given.*Sionna5GCode"):
+        ep.load_receiver(path)

@@ -29,14 +29,16 @@ SWEEPS = {"frames": SWEEP, "errors": [*SWEEP, "--frame-errors", "150"]}
 
 # The command itself, with a checkpoint after every batch and a death at a known moment.
 DYING = """
-import os, pathlib, signal, sys
+import os, pathlib, signal, sys, time
 from torchep.cli import main
 from torchep.simulation import sweep
 
-def die_at_call(owner, name, fatal):
+def die_at_call(owner, name, fatal, ready=lambda: True):
     original, calls = getattr(owner, name), iter(range(10**9))
     def counted(*arguments, **options):
         if next(calls) == fatal:
+            while not ready():
+                time.sleep(0.01)
             os.kill(os.getpid(), signal.SIGKILL)
         return original(*arguments, **options)
     setattr(owner, name, counted)
@@ -45,13 +47,38 @@ sweep.CHECKPOINT_SECONDS = 0
 if "RANK" not in os.environ:
     die_at_call(pathlib.Path, "replace", 11)  # with a checkpoint written but not yet in place
 elif (os.environ["RANK"], os.environ["TORCHELASTIC_RESTART_COUNT"]) == ("1", "0"):
-    die_at_call(sweep.FrameGenerator, "draw", 4)
+    saved = pathlib.Path(sys.argv[-1], "results.json")
+    die_at_call(sweep.FrameGenerator, "draw", 3, lambda: "ebn0_db" in saved.read_text())
+elif os.environ["TORCHELASTIC_RESTART_COUNT"] == "0":  # leaves the other its share of batches
+    draw = sweep.FrameGenerator.draw
+    sweep.FrameGenerator.draw = lambda *given, **named: time.sleep(0.3) or draw(*given, **named)
+sys.exit(main())
+"""
+
+# The second process holds on to its first batch until the first has run ten.
+STALLING = """
+import os, pathlib, sys, time
+from torchep.cli import main
+from torchep.simulation import sweep
+
+run, calls, signal = sweep._Worker.run, [], pathlib.Path(__file__).with_name("ten")
+def watched(worker, batch):
+    calls.append(batch)
+    if os.environ["RANK"] == "0" and len(calls) == 11:
+        signal.touch()
+    deadline = time.monotonic() + 120
+    while os.environ["RANK"] == "1" and len(calls) == 2 and not signal.exists():
+        assert time.monotonic() < deadline, "the first process waited for this one"
+        time.sleep(0.01)
+    return run(worker, batch)
+sweep._Worker.run = watched
 sys.exit(main())
 """
 
 
 def counts(folder):
-    return {key: replace(each, seconds=0) for key, each in load_results(folder).tallies.items()}
+    tallies = load_results(folder).tallies.items()
+    return {key: (replace(each, seconds=0), each.groups) for key, each in tallies}
 
 
 @pytest.fixture(scope="module")
@@ -61,13 +88,22 @@ def uninterrupted(tmp_path_factory):
         folder = tmp_path_factory.mktemp(stop)
         assert main([*command, "--out", str(folder)]) == 0
         whole[stop] = counts(folder)
-    assert len({tally.frames for tally in whole["errors"].values()}) > 1  # both stops are met
+    assert len({tally.frames for tally, _ in whole["errors"].values()}) > 1  # both stops are met
     return whole
 
 
-def launch(tmp_path, stop, *launcher):
-    script = tmp_path / "dying.py"
-    script.write_text(DYING)
+def two_processes(*options):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    return [
+        *("-m", "torch.distributed.run", "--nproc-per-node=2", *options),
+        *("--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={port}"),
+    ]
+
+
+def launch(tmp_path, stop, *launcher, text=DYING):
+    script = tmp_path / "script.py"
+    script.write_text(text)
     return subprocess.run(
         [sys.executable, *launcher, script, *SWEEPS[stop], "--out", tmp_path / "run"],
         env={**os.environ, "GLOO_SOCKET_IFNAME": "lo"},
@@ -89,18 +125,17 @@ def test_a_run_killed_while_it_saves_resumes_to_the_same_counts(tmp_path, uninte
 
 @pytest.mark.parametrize("stop", SWEEPS)
 def test_two_processes_with_one_killed_count_the_same_as_one(tmp_path, uninterrupted, stop):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    job = launch(
-        tmp_path,
-        stop,
-        *("-m", "torch.distributed.run", "--nproc-per-node=2", "--max-restarts=1"),
-        *("--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={port}"),
-    )
+    job = launch(tmp_path, stop, *two_processes("--max-restarts=1"))
     assert job.returncode == 0, job.stderr
     assert job.stderr.count("Continuing") == 1
     assert job.stdout.count("95% interval") == 1
     assert counts(tmp_path / "run") == uninterrupted[stop]
+
+
+def test_a_stalled_process_holds_no_other_up_and_changes_no_count(tmp_path, uninterrupted):
+    job = launch(tmp_path, "errors", *two_processes(), text=STALLING)
+    assert job.returncode == 0, job.stderr
+    assert counts(tmp_path / "run") == uninterrupted["errors"]
 
 
 def test_each_start_gets_its_own_keys_in_a_store_that_remembers_the_dead():

@@ -9,6 +9,8 @@ import pytest
 import torch
 
 import torchep as ep
+from tests import plugin
+from tests.simulation.test_processes import two_processes
 from tests.training import SMALL, cross_entropy, plain_training, scalars, stored_weights
 from torchep.channels import FixedChannel
 from torchep.cli import main
@@ -53,10 +55,18 @@ sys.exit(main())
 """
 
 
-def launch(tmp_path, script, *flags):
+def launch(tmp_path, script, *flags, launcher=()):
     (tmp_path / "script.py").write_text(script)
     return subprocess.run(
-        [sys.executable, tmp_path / "script.py", *SMALL, *flags, "--out", tmp_path / "run"],
+        [
+            sys.executable,
+            *launcher,
+            tmp_path / "script.py",
+            *SMALL,
+            *flags,
+            "--out",
+            tmp_path / "run",
+        ],
         env={**os.environ, "GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"},
         capture_output=True,
         text=True,
@@ -113,3 +123,22 @@ def test_two_processes_draw_different_frames_and_end_with_equal_weights(tmp_path
     wrong = learned(frames.y, frames.h, frames.noise_var).bits != frames.bits
     assert logged["validation/ber"][-1] == (5, pytest.approx(wrong.sum().item() / (21 * 32)))
     assert load_results(tmp_path / "run" / "evaluation").curve("d-bep learned")[0].frames == 9
+
+
+def test_a_plugins_receiver_and_its_points_train_alike_under_ddp_and_torchrun(tmp_path):
+    flags = ["--receiver", "filter", "--trainable", "constellation"]
+    flags += ["--test-frames", "9", "--test-ebn0", "8"]
+    ways = {"ddp": (["--trainer.devices", "2"], ()), "torchrun": ([], two_processes())}
+    seen = []
+    for name, (more, launcher) in ways.items():
+        (folder := tmp_path / name).mkdir()
+        done = launch(
+            folder, WATCHED, *flags, "--plugin", plugin.__file__, *more, launcher=launcher
+        )
+        assert done.returncode == 0, done.stderr
+        assert done.stdout.count("Wrote") == 1
+        first, second = (torch.load(folder / f"rank-{rank}.pt") for rank in (0, 1))
+        assert not torch.equal(first["y"], second["y"])
+        torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
+        seen.append(ep.load_receiver(folder / "run").state_dict())
+    torch.testing.assert_close(*seen)

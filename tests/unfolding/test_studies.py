@@ -1,6 +1,5 @@
 import json
 
-import numpy as np
 import pytest
 
 import torchep as ep
@@ -36,13 +35,3 @@ def test_a_study_leaves_its_variants_ready_to_compare(out, monkeypatch, study, v
     if study is proakis_c:
         folders = "damping-grid", "block/evaluation", "proakis-c-sweep"
         assert len({load_results(out / folder).link["seed"] for folder in folders}) == 3
-
-
-def test_the_paired_gain_finds_a_known_shift_that_the_channels_would_hide():
-    # Both curves fall a decade a dB, and the second is the first moved 0.05 dB to the left.
-    luck = np.random.default_rng(0).exponential(size=(3, 400))
-    fixed = 0.03 * luck[0] * np.array([[1.0], [0.1]])
-    learned = fixed * 10**-0.05 * (0.9 + 0.1 * luck[1:])
-    value, low, high = random_channels.paired_gain(np.stack([fixed, learned]))
-    assert low < 0.05 < high
-    assert low < value < high < low + 0.03

@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchep import __version__
 from torchep.channels import FixedChannel
 from torchep.channels.randomness import RandomRows
 from torchep.codes.interleaver import Interleaver
@@ -24,6 +23,7 @@ from torchep.simulation.frames import FrameGenerator
 from torchep.simulation.limit import gaussian_limit_db
 from torchep.simulation.results import Results
 from torchep.simulation.schedule import Stop
+from torchep.version import __version__
 
 _PACKAGES = ("torch", "numpy", "numba", "scipy")
 # These attributes of ours count only where they are set, so digests stored without them match.
