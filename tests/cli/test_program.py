@@ -1,14 +1,17 @@
+import io
 import subprocess
 import sys
 import warnings
+from importlib import import_module
 
 import pytest
 from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import torchep
-from torchep.cli import main, simulate
+from torchep.cli import COMMANDS, main, simulate
 from torchep.cli.config import parse_yaml, read_config, save_config
+from torchep.cli.parser import Parser
 
 CLEAN = "# Größe\nreceiver: [lmmse, d-bep]\nebn0: [8, 1e1]\nframes: 2e3\nearly_exit: false\n"
 REUSED_FOLDER = [HealthCheck.function_scoped_fixture]
@@ -76,6 +79,9 @@ def test_a_flag_overrides_the_file_even_from_before_it(parse):
         CLEAN.replace("2e3", "2_000"),
         CLEAN.replace(": ", ":\t").replace("\n", "\t\n"),
         f"---\n{CLEAN}...\n",
+        CLEAN.replace("8, 1e1", "'8', \" 1e1\"")
+        .replace("2e3", "'2e3'")
+        .replace("false", "'false'"),
     ],
 )
 def test_files_as_people_save_them_give_the_same_options(parse, variant):
@@ -91,6 +97,73 @@ def test_one_value_stands_for_a_list(parse):
         [1e-3],
         ["epr4"],
     ]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_number_may_be_quoted(command, tmp_path):
+    parser = Parser()
+    parser.add_argument("--config", action="config")
+    import_module(f"torchep.cli.{command}").add_options(parser)
+    defaults = parser.get_defaults().as_dict()
+
+    def parsed(text):
+        (tmp_path / "c.yaml").write_text(text)
+        try:
+            return parser.parse_command(["--config", str(tmp_path / "c.yaml")])
+        except ValueError:
+            return None
+
+    plain = {(key, x): parsed(f"{key}: {x}") for key in defaults for x in ("2", "true")}
+    numeric = [
+        (key, x)
+        for (key, x), options in plain.items()
+        if options and options[key] in (2, [2], True)
+    ]
+    assert numeric
+    for key, value in numeric:
+        quoted = parsed(f"{key}: '{value}'")
+        assert quoted == plain[key, value] or quoted[key] == ["2"], key  # A tap may be text.
+
+
+def test_quoted_numbers_inside_entries(parse):
+    entry = (
+        "{name: bep, label: '12', damping: '0.2', ebn0: ['8'], estimator: {length: '7'}, x: '01'}"
+    )
+    expected = {
+        "name": "bep",
+        "label": "12",
+        "damping": 0.2,
+        "ebn0": [8],
+        "estimator": {"length": 7},
+        "x": "01",
+    }
+    assert parse("--receiver", entry)["receiver"] == [expected]
+    options = parse(config=f"receiver: [{entry}, '34']\nout: '2024'")
+    assert (options["receiver"], options["out"]) == ([expected, "34"], "2024")
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp932", "ascii"])
+def test_a_legacy_console(monkeypatch, encoding):
+    console = io.TextIOWrapper(io.BytesIO(), encoding)
+    monkeypatch.setattr(sys, "stdout", console)
+    monkeypatch.setattr(simulate, "run", lambda _: print("10⁻³ ≈ ᚠ"))
+    assert [main([name, "--help"]) for name in COMMANDS] == [0] * len(COMMANDS)
+    assert main(["simulate"]) == 0
+    shown = console.buffer.getvalue().decode(encoding)
+    assert ("β" if encoding == "cp932" else "beta") in shown
+    assert shown.endswith("~ \\u16a0\n")
+    assert console.errors == "strict"
+
+
+def test_torch_running_out_of_memory_is_one_line_and_a_bug_is_not(monkeypatch, capsys):
+    import torch
+
+    monkeypatch.setattr(simulate, "run", lambda _: torch.empty(2**58))
+    assert main(["simulate"]) == 1
+    assert capsys.readouterr().err.startswith("torchep: error: out of memory.")
+    monkeypatch.setattr(simulate, "run", lambda _: torch.ones(2) @ torch.ones(3))
+    with pytest.raises(RuntimeError):
+        main(["simulate"])
 
 
 def test_saved_options_read_back_the_same(parse, tmp_path):

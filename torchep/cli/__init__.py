@@ -18,7 +18,9 @@ from importlib import import_module
 
 from torchep import __version__
 from torchep.checks import check_choice
+from torchep.cli.console import any_console
 from torchep.cli.parser import Parser, UsageError
+from torchep.files.errors import is_out_of_memory
 
 COMMANDS = {
     "simulate": "Measure error rates over a range of Eb/N0.",
@@ -30,17 +32,23 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the program and return its status: 1 for bad input, 2 for bad usage, 130 for Ctrl-C."""
+    with any_console():
+        return _run(list(sys.argv[1:] if argv is None else argv))
+
+
+def _run(arguments: list[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            _dispatch(list(sys.argv[1:] if argv is None else argv))
+            _dispatch(arguments)
             sys.stdout.flush()
     except BrokenPipeError:
         # The reader has left, as `head` does; Python would complain again when it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, OSError, MemoryError) as error:
-        if os.environ.get("TORCHEP_DEBUG"):
+    except (ValueError, OSError, MemoryError, RuntimeError) as error:
+        is_bug = isinstance(error, RuntimeError) and not is_out_of_memory(error)
+        if is_bug or os.environ.get("TORCHEP_DEBUG"):
             raise
         _say("error", _describe(error))
         return 2 if isinstance(error, UsageError) else 1
@@ -89,7 +97,7 @@ def _overview() -> Parser:
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}"
-    if isinstance(error, MemoryError):
+    if is_out_of_memory(error):
         return f"out of memory. {error}"
     return str(error)
 

@@ -24,6 +24,10 @@ _NUMBERS = {
     ),
 }
 _KEPT = ("bool", "null", "merge")
+_PLAIN_VALUE = re.compile(
+    "(?!0[0-9])({}|[Tt]rue|[Ff]alse|TRUE|FALSE)".format("|".join(_NUMBERS.values()))
+)
+_TEXT_KEYS = ("name", "label")
 
 
 class _Loader(yaml.SafeLoader):
@@ -57,7 +61,7 @@ def read_config(path: StrPath) -> dict[str, Any]:
     file_size(path, MAX_CONFIG_BYTES)
     text = read_text(path)
     try:
-        values = parse_yaml(text)
+        values = _load(text)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     if not isinstance(values, dict):
@@ -68,6 +72,22 @@ def read_config(path: StrPath) -> dict[str, Any]:
 
 def parse_yaml(text: str) -> Any:
     """Return the numbers, text, lists and mappings in `text`, or raise ValueError."""
+    value = _load(text)
+    return unquote(value) if isinstance(value, dict | list) else value
+
+
+def unquote(value: Any) -> Any:
+    """Return quoted numbers and truth values as if they had no quotes, but for names and labels."""
+    if isinstance(value, dict):
+        return {key: item if key in _TEXT_KEYS else unquote(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [unquote(item) for item in value]
+    # A leading zero, as in a pattern of bits, is a reason to quote.
+    is_plain = isinstance(value, str) and _PLAIN_VALUE.fullmatch(value.strip())
+    return _load(value.strip()) if is_plain else value
+
+
+def _load(text: str) -> Any:
     text = text.replace("\N{NO-BREAK SPACE}", " ")  # as pasted from a web page
     # YAML allows tabs between the items of a line, but PyYAML does not.
     text = re.sub(r"(?<=\S)[ \t]+", lambda blank: blank[0].replace("\t", " "), text)

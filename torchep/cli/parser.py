@@ -9,7 +9,7 @@ from typing import Any, NoReturn, get_args
 import yaml
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 
-from torchep.cli.config import read_config
+from torchep.cli.config import read_config, unquote
 
 _LONGEST_MESSAGE = 500
 
@@ -77,6 +77,7 @@ class Parser(ArgumentParser):
             for key, value in values.items():
                 if key.partition(".")[0] not in known:
                     self.error(f"unknown key {key!r}{_hint(key.lower(), known)}")
+                values[key] = value = _as_typed(value, actions.get(key))
                 many = key in actions and actions[key].nargs in ("+", "*")
                 if many and value is not None and not isinstance(value, list):
                     values[key] = [value]
@@ -92,6 +93,14 @@ class Parser(ArgumentParser):
         if len(message) > _LONGEST_MESSAGE:
             message = message[:_LONGEST_MESSAGE] + "…"
         raise UsageError(message) from None
+
+
+def _as_typed(value: Any, action: Action | None) -> Any:
+    """Drop the quotes of numbers, unless the option takes text, which "2024" may then be."""
+    hint = getattr(action, "_typehint", None)
+    if action is None or isinstance(value, dict) or {hint, *get_args(hint)} & {bool, int, float}:
+        return unquote(value)
+    return [_as_typed(item, action) for item in value] if isinstance(value, list) else value
 
 
 class _QuotingDumper(yaml.SafeDumper):
