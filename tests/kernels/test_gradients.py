@@ -194,5 +194,4 @@ def test_a_receiver_in_float32_has_the_gradient_of_its_definition_in_float64(nam
         llr = receiver(samples, h, noise_var).llr.double()
         loss = torch.nn.functional.binary_cross_entropy_with_logits(llr, code.encode(bits).to(llr))
         found.append(torch.stack(torch.autograd.grad(loss, [*receiver.parameters()])))
-    print("ERR", (found[0] - found[1]).norm() / found[1].norm())
-    assert (found[0] - found[1]).norm() < 1e-2 * found[1].norm()
+    assert (found[0] - found[1]).norm() < 1e-4 * found[1].norm()

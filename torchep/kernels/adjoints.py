@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from torchep.kernels.lanes import conj, constant, load, real, store, widen, zeros
-from torchep.kernels.runtime import inline
+from torchep.kernels.runtime import inline, uncounted
 
 
-@inline
+@uncounted
 def dot(a: Any, b: Any) -> Any:
     """Re(conj(a)·b): what the gradient a of b·r gives the real number r."""
     return real(conj(a) * b)
 
 
-@inline
+@uncounted
 def offer(array: Any, row: int, column: int, value: Any) -> None:
     """`store`, if the array is wanted."""
     if len(array):
@@ -33,13 +33,13 @@ def allocate_channel_gradient(tile: Any, wanted: bool) -> tuple[Any, Any]:
     return zeros((branches, y.shape[1]), y[0, 0]), zeros((branches, *h.shape[1:]), y[0, 0])
 
 
-@inline
+@uncounted
 def add_to_tap(d_h: Any, branch: int, sample: int, lag: int, value: Any) -> None:
     """The adjoint of `tap`."""
     d_h[np.uint64(branch), np.uint64(min(sample, d_h.shape[1] - 1)), np.uint64(lag)] += value
 
 
-@inline
+@uncounted
 def store_channel_gradient(channel: Any, row: int, d_tile: Any, d_channel: Any) -> None:
     """Undo the whitening into `d_channel` (y, h, noise variance), and clear `d_tile`."""
     samples, taps, gains, length = channel

@@ -33,7 +33,7 @@ from torchep.kernels.lanes import (
     widen,
     zeros,
 )
-from torchep.kernels.runtime import inline, kernel
+from torchep.kernels.runtime import inline, kernel, uncounted
 from torchep.kernels.tiles import (
     TINY,
     allocate_tile,
@@ -52,7 +52,7 @@ def allocate_band(symbols: int, memory: int, like: Any) -> tuple[Any, Any, Any]:
     return zeros((size, memory + 1), like), zeros((size,), like), zeros((memory + 1,), like)
 
 
-@inline
+@uncounted
 def rank_one_backward(k: int, size: int, column: Any, weight: Any, move: Any, d_band: Any) -> Any:
     """Go back through band += weight·column·columnᴴ and vector += move·column, after symbol k.
 
@@ -71,7 +71,7 @@ def rank_one_backward(k: int, size: int, column: Any, weight: Any, move: Any, d_
     return d_weight * 0.5, d_move
 
 
-@inline
+@uncounted
 def absorb_backward(
     k: int, site: Any, factor: Any, window: Any, d_extrinsic: Any, d_window: Any, d_factor: Any
 ) -> tuple[Any, Any]:
@@ -122,7 +122,7 @@ def absorb_backward(
     return d_total - d_weight * spread, d_shift
 
 
-@inline
+@uncounted
 def factorise_backward(tile: Any, factor: Any, d_factor: Any, d_site: Any) -> None:
     """Turn the gradient in the factor into that in the normal equations, and add to `d_site`."""
     (columns, pivots, targets, inverses), (d_matrix, d_targets, d_column) = factor, d_factor
@@ -140,7 +140,7 @@ def factorise_backward(tile: Any, factor: Any, d_factor: Any, d_site: Any) -> No
         d_site[1][k] -= d_move * inverse
 
 
-@inline
+@uncounted
 def normal_equations_backward(tile: Any, d_factor: Any, d_tile: Any) -> None:
     (y, h, precision, _), (d_matrix, d_targets, _), (d_y, d_h) = tile, d_factor, d_tile
     for branch in range(len(d_y)):
@@ -167,7 +167,7 @@ def allocate_gradients(tile: Any, d_channel: Any) -> tuple[Any, Any, Any, Any]:
     )
 
 
-@inline
+@uncounted
 def finish_tile(
     channel: Any, row: int, tile: Any, factor: Any, gradients: Any, d_site: Any, d_channel: Any
 ) -> None:

@@ -17,14 +17,14 @@ from torchep.kernels.block_backward import (
     rank_one_backward,
 )
 from torchep.kernels.lanes import LANES, cast, conj, constant, load, real, widen, zeros
-from torchep.kernels.runtime import inline, kernel
+from torchep.kernels.moments_backward import allocate_work, live_lanes, refined_backward, store_row
+from torchep.kernels.runtime import kernel, uncounted
 from torchep.kernels.serial import replace_head
 from torchep.kernels.symbols import load_llrs, load_rule, load_setting
-from torchep.kernels.symbols_backward import allocate_work, live_lanes, refined_backward, store_row
 from torchep.kernels.tiles import allocate_tile, load_tile, slot
 
 
-@inline
+@uncounted
 def _restore_head(k: int, size: int, old: Any, window: Any, d_window: Any) -> tuple[Any, Any]:
     """Give symbol k its `old` marginal (mean, var) again. Return the gradient in its new site."""
     (covariance, means, slopes), (d_covariance, d_means, d_slopes) = window, d_window

@@ -28,7 +28,7 @@ from torchep.kernels.lanes import (
     widen,
     zeros,
 )
-from torchep.kernels.runtime import inline, kernel
+from torchep.kernels.runtime import kernel, uncounted
 from torchep.kernels.tiles import (
     FLATTEST_SITE,
     TINY,
@@ -47,7 +47,7 @@ from torchep.kernels.wiener import (
 )
 
 
-@inline
+@uncounted
 def _symbol_backward(
     k: int, span: Any, tile: Any, factor: Any, d_extrinsic: Any, u: Any, d_prior: Any, d_tile: Any
 ) -> None:
