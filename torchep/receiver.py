@@ -1,7 +1,6 @@
 """The turbo loop."""
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import pairwise
 from typing import Any, NamedTuple, Self, cast
 
 import torch
@@ -10,16 +9,19 @@ from torch.nn.functional import pad
 
 from torchep.checks import check_flag
 from torchep.codes.interleaver import Interleaver
+from torchep.estimation.base import Estimator
+from torchep.estimation.knowledge import Estimated, Told
+from torchep.estimation.pilots import Pilots, check_pilots
+from torchep.intake import Intake
+from torchep.modes import has_values
 from torchep.modulation.constellation import Constellation
-from torchep.observation import Layout, Received, check_received
+from torchep.observation import Layout
 from torchep.protocols import Code, Decoder, Decoding, Detector
 from torchep.results import Ledger, ReceiverResult, join_results
 from torchep.tensors import CERTAIN
 from torchep.transmitter import check_interleaver
 from torchep.tunable import Tunable, make_trainable, tunables
 
-# A large batch runs in parts of about this many samples, which bounds the memory.
-_CHUNK_SAMPLES = 2**20
 HALF_PRECISION = (
     "its variances span sixteen decades. Use autocast (bf16-mixed in Lightning), "
     "which casts only a network inside it"
@@ -43,6 +45,8 @@ class TurboReceiver(nn.Module):
         early_exit: a frame leaves the batch once it is a codeword. False runs every round.
         keep_best: a frame that never decodes keeps its surest round instead of its last.
         interleaver: the transmitter's, if it has one.
+        pilots: likewise. The detectors never see them, so any detector will do.
+        estimator: anything that follows `Estimator`. With one, h and noise_var can be left out.
         code: tells how many of the detector's LLRs are padding; by default `decoder.code`.
         constellation: lets the frame length be checked; by default the first detector's.
         branches, time_varying: the layout of the arguments; by default the first detector's.
@@ -59,6 +63,8 @@ class TurboReceiver(nn.Module):
         early_exit: bool = True,
         keep_best: bool = False,
         interleaver: Interleaver | None = None,
+        pilots: Pilots | None = None,
+        estimator: Estimator | None = None,
         code: Code | None = None,
         constellation: Constellation | None = None,
         branches: bool | None = None,
@@ -87,6 +93,8 @@ class TurboReceiver(nn.Module):
             layout.branches if branches is None else branches,
             layout.time_varying if time_varying is None else time_varying,
         )
+        self.pilots, self.estimator = check_pilots(pilots), estimator
+        self._intake().check(estimator)
         self.detector_llr_scale = tunables("detector_llr_scale", 1.0, rounds)
         self.decoder_llr_scale = tunables("decoder_llr_scale", 1.0, rounds - 1)
         self.llr_clip = nn.ModuleList()
@@ -96,46 +104,51 @@ class TurboReceiver(nn.Module):
         self.settings: dict[str, Any] = {}
         make_trainable(self, trainable, shared=shared)
 
-    def forward(self, y: Any, h: Any, noise_var: Any, *, trace: bool = False) -> ReceiverResult:
-        """Decode frames.
+    def forward(
+        self, y: Any, h: Any = None, noise_var: Any = None, *, trace: bool = False
+    ) -> ReceiverResult:
+        """Decode frames of N symbols, pilots included.
 
         Args:
             y: samples [..., (R,) N + L − 1].
-            h: taps [..., (R,) (N + L − 1,) L].
+            h: taps [..., (R,) (N + L − 1,) L]. Left out, they and the noise are estimated.
             noise_var: E|w|², a number or [..., (R)].
             trace: keep every round's LLRs in the result's `history`.
         """
-        received = check_received(y, h, noise_var, self.layout)
-        self._check_length(received)
-        batch = received.batch_shape()
-        frames = received.prepared(batch)
-        size = max(_CHUNK_SAMPLES // received.y.shape[-1] // 16, torch.get_num_threads()) * 16
-        count = max(1, -(-batch.numel() // size))
-        spans = pairwise(batch.numel() * part // count for part in range(count + 1))
-        chunks = (frames.select_frames(slice(*span)) for span in spans)
-        return join_results((self._turbo_loop(chunk, trace) for chunk in chunks), batch)
+        if h is None and noise_var is None and self.estimator is not None:
+            parts, batch = self._intake().estimated(y, self.estimator)
+        else:
+            parts, batch = self._intake().told(y, h, noise_var)
+        return join_results((self._turbo_loop(part, trace) for part in parts), batch)
 
-    def _turbo_loop(self, frames: Received, trace: bool) -> ReceiverResult:
+    def _intake(self) -> Intake:
+        return Intake(self.layout, self.code, self.constellation, self.pilots)
+
+    def _turbo_loop(self, frames: Told | Estimated, trace: bool) -> ReceiverResult:
         """The outer loop of the paper's Algorithm 2."""
         ledger = Ledger(len(frames.y), len(self.detectors), frames.y.device, trace, self.keep_best)
-        prior_llr, state = None, None
+        prior_llr, state, estimate = None, None, None
         for t, detector in enumerate(self.detectors):
             if getattr(detector, "restarts", False):
                 prior_llr, state = None, None
-            detection = detector(*frames.arguments(), prior_llr, state)
-            decoding = self._decode(t, detection.llr)
-            ledger.record(prior_llr, detection.llr, decoding, getattr(detector, "passes", 1))
+            llr, state = frames.detect(detector, prior_llr, state)
+            decoding = self._decode(t, llr)
+            if isinstance(frames, Estimated):
+                frames = frames.updated(self._as_sent(_surest(decoding), llr.shape[-1]))
+                estimate = frames.results()
+            ledger.record(prior_llr, llr, decoding, getattr(detector, "passes", 1), estimate)
             if t == len(self.detectors) - 1:
                 break
-            extrinsic, state = decoding.extrinsic, detection.state
-            if self.early_exit and not extrinsic.is_meta:
+            extrinsic = decoding.extrinsic
+            if self.early_exit and has_values(extrinsic):
                 if ledger.close(decoding.converged):
                     break
                 if state is None or hasattr(state, "select_frames"):
                     left = ledger.drop_closed()
                     frames, extrinsic = frames.select_frames(left), extrinsic[left]
                     state = None if state is None else state.select_frames(left)
-            prior_llr = self._priors(t, extrinsic, detection.llr.shape[-1])
+            extrinsic = cast(Tunable, self.decoder_llr_scale[t]).times(extrinsic)
+            prior_llr = self._as_sent(extrinsic, llr.shape[-1])
         return ledger.result()
 
     def _decode(self, t: int, llr: Tensor) -> Decoding:
@@ -152,30 +165,24 @@ class TurboReceiver(nn.Module):
             llr = llr.clamp(-limit, limit)
         return self.decoder(llr)
 
-    def _priors(self, t: int, extrinsic: Tensor, length: int) -> Tensor:
-        llr = cast(Tunable, self.decoder_llr_scale[t]).times(extrinsic)
+    def _as_sent(self, llr: Tensor, length: int) -> Tensor:
         if self.interleaver is not None:
             llr = self.interleaver(llr)
         # The bits that fill the last symbol are known zeros.
         return pad(llr, (0, length - llr.shape[-1]), value=-CERTAIN)
 
-    def _check_length(self, received: Received) -> None:
-        if self.code is None or self.constellation is None:
-            return
-        bits, taps = self.code.transmitted_length, received.h.shape[-1]
-        symbols = -(-bits // self.constellation.bits_per_symbol)
-        if received.symbols != symbols:
-            raise ValueError(
-                f"y must have N + L − 1 = {symbols + taps - 1} samples ({bits} bits in {symbols} "
-                f"symbols, {taps} taps in h), got shape {list(received.y.shape)}"
-            )
-
     def learned_values(self) -> dict[str, dict[int, list[float]]]:
-        """The trainable values by name, then by round, then by inner iteration or pass."""
+        """The trainable values by name, then by round, then by inner iteration or pass.
+
+        The estimator's serve all rounds, and are listed under round 0.
+        """
         values: dict[str, dict[int, list[float]]] = {}
         loop = self.detector_llr_scale, self.llr_clip, self.decoder_llr_scale
         for t, detector in enumerate(self.detectors):
-            for value in (*detector.modules(), *(group[t] for group in loop if t < len(group))):
+            parts = [*detector.modules(), *(group[t] for group in loop if t < len(group))]
+            if t == 0 and isinstance(self.estimator, nn.Module):
+                parts += self.estimator.modules()
+            for value in parts:
                 if isinstance(value, Tunable) and value.offset is not None:
                     values.setdefault(value.name, {}).setdefault(t, []).append(value().item())
         return values
@@ -184,6 +191,12 @@ class TurboReceiver(nn.Module):
         if (dtype := fn(torch.zeros(1, dtype=torch.float32)).dtype).itemsize < 4:
             raise ValueError(f"a receiver cannot be cast to {dtype}: {HALF_PRECISION}")
         return super()._apply(fn, recurse)
+
+
+def _surest(decoding: Decoding) -> Tensor:
+    """The LLRs for the estimator: a codeword's bits, or else what the samples have not said."""
+    decided = decoding.llr.detach().sign() * CERTAIN
+    return torch.where(decoding.converged[:, None], decided, decoding.extrinsic)
 
 
 class _Plain(nn.Module):

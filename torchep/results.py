@@ -1,6 +1,6 @@
 """What the turbo loop returns, and how it is collected while frames leave the batch."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -24,7 +24,7 @@ class Round(NamedTuple):
     """The decoder's extrinsic output, likewise."""
 
 
-class ReceiverResult(NamedTuple):
+class _Decisions(NamedTuple):
     bits: Tensor
     """The message [..., k], uint8. Without a code, hard decisions [..., N·Q]."""
     converged: Tensor
@@ -43,6 +43,21 @@ class ReceiverResult(NamedTuple):
     """One entry a round with `trace=True`; otherwise empty."""
 
 
+class ReceiverResult(_Decisions):
+    """A named tuple of the fields above. The estimates are attributes, None for a told channel."""
+
+    h: Tensor | None = None
+    """The estimated taps [..., (R,) (N + L − 1,) L]."""
+    noise_var: Tensor | None = None
+    """The estimated E|w|² [..., (R)]."""
+    round_h: Tensor | None = None
+    """`h` after each round [..., T + 1, R, S, L], always with both axes. S is 1 for fixed taps;
+    otherwise at most 32 samples, spread evenly over the frame, are kept."""
+
+
+_DECISIONS, _ESTIMATES = ReceiverResult._fields[:-1], ("h", "noise_var", "round_h")
+
+
 class Ledger:
     """Keeps the latest results of every frame, while the loop works on fewer and fewer."""
 
@@ -57,17 +72,23 @@ class Ledger:
         self._kept: dict[str, Tensor] = {}
         self._rounds = torch.zeros(frames, dtype=torch.int64, device=device)
         self._passes = torch.zeros_like(self._rounds)
-        self._by_round: list[tuple[Tensor, Tensor]] = []
+        self._by_round: list[dict[str, Tensor]] = []
         self._history: list[Round] = []
 
     def record(
-        self, prior_llr: Tensor | None, detector_llr: Tensor, decoding: Decoding, passes: int
+        self,
+        prior_llr: Tensor | None,
+        detector_llr: Tensor,
+        decoding: Decoding,
+        passes: int,
+        estimate: Mapping[str, Tensor] | None = None,
     ) -> None:
         """Take in one round's results for the rows of the loop's batch."""
         fields = {
             "bits": decoding.bits.to(torch.uint8),
             "converged": decoding.converged,
             "llr": decoding.llr,
+            **(estimate or {}),
         }
         if self._trace:
             fields["prior_llr"] = torch.zeros_like(detector_llr) if prior_llr is None else prior_llr
@@ -86,7 +107,8 @@ class Ledger:
         ran = torch.zeros_like(self._rounds).index_fill(0, frames, 1)
         self._rounds, self._passes = self._rounds + ran, self._passes + passes * ran
         self._kept = self._better() if self._keep_best and self._kept else dict(self._latest)
-        self._by_round.append((self._kept["bits"], self._passes))
+        stacked = {"round_bits": self._kept["bits"], "round_passes": self._passes}
+        self._by_round.append(stacked | ({"round_h": self._kept["round_h"]} if estimate else {}))
         if self._trace:
             self._history.append(Round(*(self._latest[name] for name in Round._fields)))
 
@@ -96,7 +118,7 @@ class Ledger:
         return {
             name: torch.where(is_new.view(-1, *[1] * (new.ndim - 1)), new, self._kept[name])
             for name, new in self._latest.items()
-            if name in ("bits", "converged", "llr", "doubt")
+            if name not in ("prior_llr", "detector_llr", "extrinsic")
         }
 
     def close(self, converged: Tensor) -> bool:
@@ -113,28 +135,28 @@ class Ledger:
 
     def result(self) -> ReceiverResult:
         skipped = self._total_rounds - len(self._by_round)
-        bits, passes = zip(*self._by_round, *self._by_round[-1:] * skipped, strict=True)
-        return ReceiverResult(
-            bits=self._kept["bits"],
-            converged=self._kept["converged"],
-            llr=self._kept["llr"],
-            rounds=self._rounds,
-            passes=self._passes,
-            round_bits=torch.stack(bits, 1),
-            round_passes=torch.stack(passes, 1),
-            history=(*self._history, *self._history[-1:] * skipped),
-        )
+        rounds = self._by_round + self._by_round[-1:] * skipped
+        fields = self._kept | {"rounds": self._rounds, "passes": self._passes}
+        fields |= {name: torch.stack([each[name] for each in rounds], 1) for name in rounds[0]}
+        return _result(fields, (*self._history, *self._history[-1:] * skipped))
+
+
+def _result(fields: Mapping[str, Tensor], history: tuple[Round, ...]) -> ReceiverResult:
+    result = ReceiverResult._make([*(fields[name] for name in _DECISIONS), history])
+    vars(result).update({name: fields[name] for name in _ESTIMATES if name in fields})
+    return result
 
 
 def join_results(parts: Iterable[ReceiverResult], batch: torch.Size) -> ReceiverResult:
     """The results of consecutive parts of a flat batch, as one result with the shape `batch`."""
 
-    def join(tensors: tuple[Tensor, ...]) -> Tensor:
-        return unflatten_batch(tensors[0] if len(tensors) == 1 else torch.cat(tensors), batch)
+    def join(tensors: Sequence[Tensor]) -> Tensor:
+        return unflatten_batch(tensors[0] if len(tensors) == 1 else torch.cat(list(tensors)), batch)
 
-    fields = dict(zip(ReceiverResult._fields, zip(*parts, strict=True), strict=True))
-    rounds = zip(*fields.pop("history"), strict=True)
-    history = tuple(Round(*map(join, zip(*pieces, strict=True))) for pieces in rounds)
-    return ReceiverResult(
-        **{name: join(pieces) for name, pieces in fields.items()}, history=history
+    results = list(parts)
+    names = [*_DECISIONS, *vars(results[0])]
+    rounds = zip(*(each.history for each in results), strict=True)
+    return _result(
+        {name: join([getattr(each, name) for each in results]) for name in names},
+        tuple(Round(*map(join, zip(*pieces, strict=True))) for pieces in rounds),
     )

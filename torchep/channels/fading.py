@@ -13,6 +13,22 @@ from torchep.limits import MAX_TAPS
 _PATHS = 16  # sinusoids in each fading tap
 
 
+def tap_powers(length: int | None, profile_db: Any) -> np.ndarray:
+    """Return the mean power of each tap, with a sum of 1. Without a profile they are equal."""
+    if profile_db is None:
+        profile_db = np.zeros(check_integer("length", length, 1, MAX_TAPS))
+    levels = as_numbers("profile_db", profile_db)
+    if levels.ndim != 1 or np.iscomplexobj(levels) or not 1 <= levels.size <= MAX_TAPS:
+        raise ValueError(
+            f"profile_db must be a list of 1 to {MAX_TAPS:,} real numbers, "
+            f"got {levels.dtype} of shape {list(levels.shape)}"
+        )
+    if length not in (None, levels.size):
+        raise ValueError(f"profile_db must have length={length} values, got {levels.size}")
+    powers = 10 ** ((levels - levels.max()) / 10)
+    return powers / powers.sum()
+
+
 class RayleighChannel(Channel):
     """Independent circular Gaussian taps, drawn afresh for each channel and branch.
 
@@ -32,19 +48,8 @@ class RayleighChannel(Channel):
         branches: int | None = None,
         normalize: bool = True,
     ) -> None:
-        if profile_db is None:
-            profile_db = np.zeros(check_integer("length", length, 1, MAX_TAPS))
-        levels = as_numbers("profile_db", profile_db)
-        if levels.ndim != 1 or np.iscomplexobj(levels) or not 1 <= levels.size <= MAX_TAPS:
-            raise ValueError(
-                f"profile_db must be a list of 1 to {MAX_TAPS:,} real numbers, "
-                f"got {levels.dtype} of shape {list(levels.shape)}"
-            )
-        if length not in (None, levels.size):
-            raise ValueError(f"profile_db must have length={length} values, got {levels.size}")
-        powers = 10 ** ((levels - levels.max()) / 10)
-        self._powers = powers / powers.sum()
-        self.length = levels.size
+        self._powers = tap_powers(length, profile_db)
+        self.length = self._powers.size
         self.branches = check_branches(branches)
         self.normalize = bool(normalize)
 

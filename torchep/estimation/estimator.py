@@ -1,0 +1,178 @@
+"""The channel estimator of the turbo loop."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchep.backend import check_backend
+from torchep.channels.fading import tap_powers
+from torchep.checks import check_flag, check_integer, check_names, check_number
+from torchep.estimation.base import ChannelEstimate, SoftSymbols
+from torchep.estimation.identifiability import check_identifiable
+from torchep.estimation.knots import Knots
+from torchep.estimation.likelihood import slope
+from torchep.estimation.pilots import Pilots
+from torchep.estimation.scoring import Data, scoring_step
+from torchep.estimation.start import Belief, from_pilots
+from torchep.gaussian import TINY, Site
+from torchep.limits import MAX_INNER_ITERATIONS, MAX_TAPS
+from torchep.modes import full_precision
+from torchep.observation import Observation
+from torchep.tensors import chunk_rows, in_chunks, precision_of, with_precision
+from torchep.tunable import make_trainable, tunables
+
+MAX_UNKNOWNS = 2048  # in one system: taps times branches, times the shapes that fading takes
+_LEAST_VARIANCE = 1e-12  # of a symbol, relative to the mean energy
+
+
+class ChannelEstimator(nn.Module):
+    """Taps and noise variance from the pilots, then from the data too, by maximum likelihood.
+
+    Args:
+        length: L, the number of taps.
+        doppler: the largest shift over the symbol rate. Above 0 the taps fade, as Jakes's do.
+        profile_db: the mean power of each tap, on any scale; by default they are equal.
+        reestimate: False keeps the pilots' estimate for all rounds.
+        steps: scoring steps before the first round and after each. One costs an equalizer pass.
+        trainable: any of "estimator_step" and "estimator_error_scale".
+        backend: "auto", "torch" or "numba".
+    """
+
+    profile: Tensor
+
+    def __init__(
+        self,
+        length: int,
+        *,
+        doppler: float = 0.0,
+        profile_db: Sequence[float] | None = None,
+        reestimate: bool = True,
+        steps: int = 2,
+        trainable: Iterable[str] = (),
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.length = check_integer("length", length, 1, MAX_TAPS)
+        self.doppler = check_number("doppler", doppler, 0, 0.5)
+        self.time_varying = self.doppler > 0
+        self.reestimate = check_flag("reestimate", reestimate)
+        self.backend = check_backend(backend)
+        powers = torch.from_numpy(tap_powers(self.length, profile_db)).clamp(min=TINY)
+        self.register_buffer("profile", powers, persistent=False)
+        steps = check_integer("steps", steps, 1, MAX_INNER_ITERATIONS)
+        # Each has its values for the first call, then those for all later calls.
+        self.step_sizes = tunables("estimator_step", 1.0, 2 * steps * self.reestimate)
+        self.error_scales = tunables("estimator_error_scale", 1.0, 1 + self.reestimate)
+        # Plain values that build this estimator again.
+        self.options: dict[str, Any] = {
+            "length": self.length,
+            "doppler": self.doppler,
+            "profile_db": None if profile_db is None else [float(x) for x in profile_db],
+            "reestimate": self.reestimate,
+            "steps": steps,
+            "trainable": check_names("trainable", trainable),
+        }
+        make_trainable(self, self.options["trainable"])
+
+    def check_pilots(self, pilots: Pilots, data: int | None = None) -> None:
+        """Raise or warn if these pilots, around `data` symbols, cannot identify the taps."""
+        check_identifiable(pilots, self.length, self.doppler, data)
+
+    @full_precision
+    def forward(
+        self, y: Tensor, symbols: SoftSymbols, previous: ChannelEstimate | None = None
+    ) -> ChannelEstimate:
+        """Estimate the channels of frames y [B, (R,) N + L − 1], or improve on `previous`."""
+        self._check(y, symbols)
+        if previous is not None and not self.reestimate:
+            return previous
+        has_branches, precision = y.ndim == 3, precision_of(y)
+        y = y if has_branches else y[:, None]
+        # Real symbols see the two parts of a complex sample as two real branches.
+        is_split = y.is_complex() and not symbols.mean.is_complex()
+        y = torch.cat([y.real, y.imag], 1) if is_split else y
+        knots = Knots(y.shape[-1], self.doppler)
+        unknowns = y.shape[1] * self.length * knots.shapes
+        check_integer(
+            "the estimator's unknowns (taps, branches, fading)", unknowns, 1, MAX_UNKNOWNS
+        )
+
+        data = _data_around(knots, symbols, self.length)
+        energy = ((data.energy + data.var) * data.count).sum(1, True) / data.count.sum(1, True)
+        belief = self._start(y, symbols, knots, energy) if previous is None else previous.state
+        if self.reestimate:
+            sharpness = 1 / (symbols.var + (_LEAST_VARIANCE * energy).to(precision))
+            site, steps = Site(sharpness, symbols.mean * sharpness), self.options["steps"]
+            for size in self.step_sizes[:steps] if previous is None else self.step_sizes[steps:]:
+                belief = self._step(_tied(belief, is_split), y, site, data, knots, size())
+
+        taps, noise_var = belief.taps, belief.noise_var
+        error_var = belief.var.sum(-1).mean(-1) * energy * self.error_scales[previous is not None]()
+        if is_split:
+            taps = torch.complex(*taps.chunk(2, 1))
+            noise_var, error_var = (torch.add(*x.chunk(2, 1)) for x in (noise_var, error_var))
+        h = knots.interpolate(with_precision(taps, precision))
+        fields = h if self.time_varying else h[:, :, 0], noise_var, error_var
+        h, noise_var, error_var = (x if has_branches else x[:, 0] for x in fields)
+        return ChannelEstimate(h, noise_var.to(precision), error_var.to(precision), belief)
+
+    def _start(self, y: Tensor, symbols: SoftSymbols, knots: Knots, energy: Tensor) -> Belief:
+        level = _squared(with_precision(y, torch.float64)).mean(-1)
+        # A dead branch gets a level too.
+        level = torch.maximum(level, 1e-12 * level.amax(1, True) + TINY)
+        return from_pilots(y, symbols, knots, level, (level / energy)[..., None] * self.profile)
+
+    def _step(
+        self, belief: Belief, y: Tensor, site: Site, data: Data, knots: Knots, size: Tensor
+    ) -> Belief:
+        h = knots.interpolate(with_precision(belief.taps, precision_of(y)))
+        score, misfit = slope(self.backend, Observation(y, h, belief.noise_var), site)
+        score = with_precision(knots.collect(score), torch.float64)
+
+        def of_chunk(score: Tensor, misfit: Tensor, *rest: Tensor) -> Belief:
+            return scoring_step(Belief(*rest[3:]), score, misfit, Data(*rest[:3]), knots, size)
+
+        rows = chunk_rows(y.device, knots.workspace(2 * y.shape[1] * max(self.length, 8)))
+        return Belief(*in_chunks(of_chunk, rows, score, misfit, *data, *belief))
+
+    def _check(self, y: Tensor, symbols: SoftSymbols) -> None:
+        shapes = [list(x.shape) for x in symbols]
+        count = y.shape[-1] - self.length + 1 if y.ndim in (2, 3) else None
+        if count is None or shapes != [[len(y), count], [len(y), count], [count]]:
+            raise ValueError(
+                f"y must have shape [B, (R,) N + {self.length - 1}] for symbols with mean and var "
+                f"[B, N] and known [N], got y {list(y.shape)} and symbols {shapes}"
+            )
+        if symbols.mean.is_complex() and not y.is_complex():
+            raise ValueError(f"y must be complex for complex symbols, got {y.dtype}")
+        if symbols.known.all() or not symbols.known.any():
+            raise ValueError("symbols.known must mark some symbols as pilots, and not all")
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{key}={value}" for key, value in self.options.items())
+
+
+def _squared(x: Tensor) -> Tensor:
+    return (x * x.conj()).real
+
+
+def _data_around(knots: Knots, symbols: SoftSymbols, length: int) -> Data:
+    is_data = (~symbols.known).to(symbols.var.device, symbols.var.dtype)
+
+    def total(x: Tensor) -> Tensor:
+        # A symbol's energy arrives half a channel later.
+        return knots.collect(pad(x, ((length - 1) // 2, 0))[..., None])[..., 0].double()
+
+    count = total(is_data).expand(len(symbols.var), -1)
+    energy, var = total(_squared(symbols.mean) * is_data), total(symbols.var)
+    return Data(count, *(x / count.clamp(min=1e-9) for x in (energy, var)))
+
+
+def _tied(belief: Belief, is_split: bool) -> Belief:
+    """The two parts of a complex sample have the same noise."""
+    if not is_split:
+        return belief
+    return belief._replace(noise_var=torch.add(*belief.noise_var.chunk(2, 1)).tile(2) / 2)
