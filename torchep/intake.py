@@ -9,14 +9,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchep.checks import check_integer
+from torchep.devices import require_float64
 from torchep.estimation.base import Estimator
 from torchep.estimation.framing import Framing
 from torchep.estimation.knowledge import Estimated, Told
 from torchep.estimation.pilots import Pilots
 from torchep.limits import MAX_BRANCHES, MAX_TAPS
-from torchep.modes import has_values
 from torchep.modulation.constellation import Constellation
-from torchep.observation import Layout, check_received
+from torchep.observation import Layout, check_received, largest_part
 from torchep.protocols import Code
 from torchep.tensors import (
     as_tensor,
@@ -79,6 +79,7 @@ class Intake(NamedTuple):
             raise ValueError(f"y must have shape [..., {axes}N + L − 1], got {list(y.shape)}")
         if self.layout.branches:
             check_integer("the number of branches in y", y.shape[-2], 1, MAX_BRANCHES)
+        require_float64(y.device)
         require_finite("y", y)
         batch = y.shape[:-trailing]
         y = flatten_batch(with_precision(y, precision_of(y)), batch, trailing)
@@ -91,9 +92,8 @@ class Intake(NamedTuple):
         assert framing is not None
         if self.code is None and hasattr(estimator, "check_pilots"):
             estimator.check_pilots(self.pilots, framing.data)
-        # The sum is much quicker than testing each sample.
-        if has_values(y) and not (total := y.detach().flatten(1).sum(1)).all():
-            require("y", "non-zero somewhere in every frame", total, y.flatten(1).any(1))
+        peak = largest_part(y.flatten(1))
+        require("the largest sample of y", "non-zero in every frame", peak, peak > 0)
         parts = (Estimated(y[x], self.layout, framing, estimator) for x in _parts(y))
         return (part.updated(None) for part in parts), batch
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchep.checks import check_flag, check_integer
+from torchep.devices import require_float64
 from torchep.limits import MAX_BRANCHES, MAX_TAPS
 from torchep.tensors import (
     as_tensor,
@@ -132,11 +133,15 @@ class Received(NamedTuple):
         return Observation(y, h, noise_var if self.is_prepared else _floored(noise_var, y))
 
 
-def _floored(noise_var: Tensor, y: Tensor) -> Tensor:
+def largest_part(y: Tensor) -> Tensor:
+    """The largest magnitude of a real or imaginary part along the last axis."""
     y = y.detach()
     parts = torch.view_as_real(y.resolve_conj()).flatten(-2) if y.is_complex() else y
-    peak = torch.maximum(parts.amax(-1), -parts.amin(-1)).to(noise_var.dtype)
-    return torch.maximum(noise_var, LEAST_NOISE * peak.square())
+    return torch.maximum(parts.amax(-1), -parts.amin(-1))
+
+
+def _floored(noise_var: Tensor, y: Tensor) -> Tensor:
+    return torch.maximum(noise_var, LEAST_NOISE * largest_part(y).to(noise_var.dtype).square())
 
 
 def _versions(*tensors: Tensor) -> list[int]:
@@ -158,6 +163,7 @@ def check_received(y: Any, h: Any, noise_var: Any, layout: Layout) -> Received:
     if (received := _vouched_for(y, h, noise_var, layout)) is not None:
         return received
     y = as_tensor("y", y)
+    require_float64(y.device)
     h, noise_var = as_tensor("h", h, y.device), as_tensor("noise_var", noise_var, y.device)
     _check_shapes(y, h, layout)
     if h.is_complex() and not y.is_complex():

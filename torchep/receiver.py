@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchep.checks import check_flag
 from torchep.codes.interleaver import Interleaver
+from torchep.devices import checks_together, require_float64
 from torchep.estimation.base import Estimator
 from torchep.estimation.knowledge import Estimated, Told
 from torchep.estimation.pilots import Pilots, check_pilots
@@ -104,6 +105,7 @@ class TurboReceiver(nn.Module):
         self.settings: dict[str, Any] = {}
         make_trainable(self, trainable, shared=shared)
 
+    @checks_together
     def forward(
         self, y: Any, h: Any = None, noise_var: Any = None, *, trace: bool = False
     ) -> ReceiverResult:
@@ -115,6 +117,7 @@ class TurboReceiver(nn.Module):
             noise_var: E|w|², a number or [..., (R)].
             trace: keep every round's LLRs in the result's `history`.
         """
+        parts: Iterable[Told | Estimated]
         if h is None and noise_var is None and self.estimator is not None:
             parts, batch = self._intake().estimated(y, self.estimator)
         else:
@@ -188,7 +191,9 @@ class TurboReceiver(nn.Module):
         return values
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        if (dtype := fn(torch.zeros(1, dtype=torch.float32)).dtype).itemsize < 4:
+        probe = fn(torch.zeros(1, dtype=torch.float32))
+        require_float64(probe.device)
+        if (dtype := probe.dtype).itemsize < 4:
             raise ValueError(f"a receiver cannot be cast to {dtype}: {HALF_PRECISION}")
         return super()._apply(fn, recurse)
 

@@ -65,9 +65,9 @@ class Ledger:
         self, frames: int, rounds: int, device: torch.device, trace: bool, keep_best: bool = False
     ) -> None:
         self._total_rounds, self._trace, self._keep_best = rounds, trace, keep_best
-        # The frame in each row of the loop's batch, and which of those rows are finished.
+        # The frame in each row of the loop's batch, and the rows that are not finished.
         self._frames = torch.arange(frames, device=device)
-        self._closed: Tensor | None = None
+        self._open: Tensor | None = None
         self._latest: dict[str, Tensor] = {}
         self._kept: dict[str, Tensor] = {}
         self._rounds = torch.zeros(frames, dtype=torch.int64, device=device)
@@ -96,9 +96,9 @@ class Ledger:
         if self._keep_best:
             fields["doubt"] = doubt(decoding)
         frames = self._frames
-        if self._closed is not None:
-            frames = frames[~self._closed]
-            fields = {name: value[~self._closed] for name, value in fields.items()}
+        if self._open is not None:
+            frames = frames[self._open]
+            fields = {name: value[self._open] for name, value in fields.items()}
         if len(frames) == len(self._rounds):
             self._latest = fields
         else:
@@ -123,14 +123,18 @@ class Ledger:
 
     def close(self, converged: Tensor) -> bool:
         """Freeze the results of these rows. Return whether every row is now finished."""
-        self._closed = converged if self._closed is None else self._closed | converged
-        return bool(self._closed.all())
+        # The round's one wait for a device.
+        if self._open is None:
+            self._open = (~converged).nonzero()[:, 0]
+        else:
+            self._open = self._open[~converged[self._open]]
+        return len(self._open) == 0
 
     def drop_closed(self) -> Tensor:
         """Return the rows that are not finished, which become the loop's batch."""
-        assert self._closed is not None
-        left = (~self._closed).nonzero()[:, 0]
-        self._frames, self._closed = self._frames[left], None
+        assert self._open is not None
+        left, self._open = self._open, None
+        self._frames = self._frames[left]
         return left
 
     def result(self) -> ReceiverResult:

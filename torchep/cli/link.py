@@ -9,6 +9,7 @@ from jsonargparse import Namespace
 
 from torchep.cli.config import parse_yaml
 from torchep.cli.parser import BadValue, Parser, count
+from torchep.codes.naming import CODE_HELP, code_text
 
 
 def add_link_options(parser: Parser) -> None:
@@ -20,14 +21,13 @@ def add_link_options(parser: Parser) -> None:
         default="64qam",
         help="A name such as bpsk, 4pam, 8psk or 64qam, or a file of points.",
     )
-    add(
-        "--code",
-        type=length_or_name,
-        default=4096,
-        help="The length of a regular (3,6) LDPC code, a parity-check file, or 'none'.",
-    )
+    add("--code", type=_code, default=4096, help=CODE_HELP)
     add("--symbols", type=count, help="Symbols in a frame without a code; 1024 if not given.")
-    add("--interleave", type=bool, default=False, help="Shuffle the coded bits before mapping.")
+    add(
+        "--interleave",
+        type=bool,
+        help="Shuffle the coded bits before mapping; by default only a convolutional code's.",
+    )
     add(
         "--preamble",
         type=length_or_name,
@@ -61,10 +61,24 @@ def add_link_options(parser: Parser) -> None:
 
 
 def length_or_name(value: Any) -> int | str:
-    """The type of `--code` and `--preamble`."""
+    """The type of an option that is a length, or else a name or a file."""
     if isinstance(value, str) and not value.strip().isdigit():
         return value
     return count(value)
+
+
+def _code(value: Any) -> int | str:
+    """The type of `--code`. A mapping of options becomes their form as text."""
+    if isinstance(value, Namespace):
+        value = value.as_dict()
+    try:
+        if isinstance(value, str) and value.lstrip().startswith("{"):
+            value = parse_yaml(value)
+        if isinstance(value, dict):
+            return code_text(value)
+    except ValueError as error:
+        raise BadValue(str(error)) from None
+    return length_or_name(value)
 
 
 def receiver_entry(value: Any) -> str | dict[str, Any]:

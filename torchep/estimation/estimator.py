@@ -101,9 +101,9 @@ class ChannelEstimator(nn.Module):
         )
 
         data = _data_around(knots, symbols, self.length)
-        energy = ((data.energy + data.var) * data.count).sum(1, True) / data.count.sum(1, True)
+        energy = ((data.energy + data.var) * data.number).sum(1, True) / data.number.sum(1, True)
         belief = self._start(y, symbols, knots, energy) if previous is None else previous.state
-        if self.reestimate:
+        if self.reestimate and len(y):
             sharpness = 1 / (symbols.var + (_LEAST_VARIANCE * energy).to(precision))
             site, steps = Site(sharpness, symbols.mean * sharpness), self.options["steps"]
             for size in self.step_sizes[:steps] if previous is None else self.step_sizes[steps:]:

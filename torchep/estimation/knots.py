@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 _STEP = 0.03
 # Doppler periods in a window of the smoother. Each knot lies in the middle half of its window.
 _WINDOW = 4
-_WEAKEST_SHAPE = 1e-7
+_WEAKEST_SHAPE = 1e-6
 
 
 class Knots:
@@ -29,7 +29,7 @@ class Knots:
         if self.count == 1:
             return values
         pairs = torch.stack([values[..., :-1, :], values[..., 1:, :]], -2)
-        return (self._shares(values).mT @ pairs).flatten(-3, -2)[..., : self.samples, :]
+        return _mix(self._shares(values).mT, pairs).flatten(-3, -2)[..., : self.samples, :]
 
     def at(self, values: Tensor, samples: Tensor) -> Tensor:
         """[..., J, L] at the knots to [..., J, M, L] at the `samples` of `group`."""
@@ -43,12 +43,12 @@ class Knots:
         if self.count == 1:
             return values.sum(-2, keepdim=True)
         values = pad(values, (0, 0, 0, (self.count - 1) * self.step - values.shape[-2]))
-        left, right = (self._shares(values) @ values.unflatten(-2, (-1, self.step))).unbind(-2)
+        left, right = _mix(self._shares(values), values.unflatten(-2, (-1, self.step))).unbind(-2)
         return pad(left, (0, 0, 0, 1)) + pad(right, (0, 0, 1, 0))
 
     def _shares(self, like: Tensor) -> Tensor:
         right = torch.arange(self.step, dtype=like.dtype.to_real(), device=like.device) / self.step
-        return torch.stack([1 - right, right]).to(like.dtype)
+        return torch.stack([1 - right, right])
 
     def group(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         """For each knot, those of the ascending `samples` that it shares [J, M], and its shares."""
@@ -88,6 +88,15 @@ class Knots:
     def workspace(self, size: int) -> int:
         """About the bytes that `smooth` and its inputs take for one set of D = `size` processes."""
         return 64 * size**2 * (2 * self.count + len(self._windows[1]) * self.shapes**2)
+
+
+def _mix(weights: Tensor, values: Tensor) -> Tensor:
+    """`weights @ values` in real arithmetic, which is several times quicker for small matrices."""
+    if not values.is_complex():
+        return weights @ values
+    return torch.view_as_complex(
+        _mix(weights, torch.view_as_real(values).flatten(-2)).unflatten(-1, (-1, 2))
+    )
 
 
 def _solve(matrix: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:

@@ -41,7 +41,7 @@ def slope(observation: Observation, site: Site) -> tuple[Tensor, Tensor]:
 
 
 def _posterior(y: Tensor, h: Tensor, site: Site) -> tuple[Tensor, Tensor]:
-    """The symbols' mean [B, N] and the band [B, N, L] of their covariance, C[k + d, k] at [k, d]."""
+    """The symbols' mean [B, N], and their covariance [B, N, L] with C[k + d, k] at [k, d]."""
     gram, below, matched, sites, shift, earlier, later = eliminate_blocks(
         *normal_equations(y, h), site
     )

@@ -14,13 +14,13 @@ from torchep.estimation.knots import Knots
 from torchep.estimation.start import LEAST_NOISE, Belief
 from torchep.gaussian import abs2
 
-_LEAST_FREQUENCIES = 32
+_LEAST_FREQUENCIES = 16
 
 
 class Data(NamedTuple):
     """The data symbols around each knot, all [B, J]."""
 
-    count: Tensor
+    number: Tensor
     energy: Tensor  # their average |mean|²
     var: Tensor  # their average variance
 
@@ -36,7 +36,7 @@ def scoring_step(
     direct, mirrored, clear = _spectral_information(taps, data)
 
     # Pilots stand clear of the data's interference, and so do about L samples at the frame's ends.
-    ends = data.count * data.var * length / knots.samples
+    ends = data.number * data.var * length / knots.samples
     eye = torch.eye(length, dtype=torch.float64, device=taps.device)
     coherent = _for_each_branch(belief.pilot_gram + ends[..., None, None] * eye, branches)
     information = _real_matrix(direct + coherent, mirrored)
@@ -52,8 +52,8 @@ def scoring_step(
     # The misfit lacks the noise that the taps were fitted to, and has what this step will explain.
     var, moved = by_tap(covariance.diagonal(0, -2, -1)).mean(2), by_tap((new - old).square()).sum(2)
     fitted = by_tap((_real_matrix(coherent) * covariance).sum(-1)).mean(2).sum(-1)
-    fitted = fitted + clear * (data.count * data.energy)[..., None] * (var - moved).sum(-1)
-    noisy = knots.samples - (data.count[..., None] * (1 - clear)).sum(1)
+    fitted = fitted + clear * (data.number * data.energy)[..., None] * (var - moved).sum(-1)
+    noisy = knots.samples - (data.number[..., None] * (1 - clear)).sum(1)
     growth = 1 + (misfit + fitted.sum(1) - knots.samples) / noisy
 
     parts = by_tap(old + size * (new - old)).unbind(2)

@@ -46,7 +46,8 @@ def best_sequence(count: int, *, is_complex: bool, repeated: bool) -> np.ndarray
 
 def _chirps(count: int) -> list[np.ndarray]:
     """Zadoff–Chu sequences, also of shorter periods, whose first symbols then come again."""
-    n, found = np.arange(count), []
+    n = np.arange(count)
+    found: list[np.ndarray] = []
     for period in range(count, count // 2, -1):
         roots = [root for root in range(1, max(period, 2)) if math.gcd(root, period) == 1]
         for root in roots[: _CANDIDATES - len(found)]:
