@@ -59,6 +59,8 @@ def test_each_loss_is_the_cross_entropy_that_it_names():
     sent = frames.word[:, link["interleaver"].order]
     detected = [cross_entropy(each.detector_llr[:, :64], sent) for each in history]
     expected = {"last": decoded[1], "all": sum(decoded) / 2, "detector": sum(detected) / 2}
+    informed = cross_entropy((history[1].detector_llr + history[1].prior_llr)[:, :64], sent)
+    expected["posterior"] = (detected[0] + informed) / 2
     batch = {name: getattr(frames, name) for name in ("y", "h", "noise_var", "bits")}
     for loss, value in expected.items():
         module = UnfoldingModule(receiver(**link), loss=loss, unrolled_iterations=3)

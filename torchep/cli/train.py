@@ -68,10 +68,10 @@ def add_options(parser: Parser) -> None:
     add("--lr-scheduler", type=_class_entry, help="Likewise, instead of the cosine decay.")
     add(
         "--loss",
-        choices=("last", "all", "weighted", "detector"),
+        choices=("last", "all", "detector", "posterior"),
         default="last",
-        help="Cross-entropy after the decoder in the last round, in all, or weighted towards the "
-        "last; or before the decoder.",
+        help="Cross-entropy after the decoder in the last round or in all; on the detector's "
+        "output; or on its posterior, which suits a network.",
     )
     add("--unrolled-iterations", type=count, default=8, help="Of the decoder, in each round.")
     add(

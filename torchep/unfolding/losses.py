@@ -8,7 +8,7 @@ from torchep.receiver import TurboReceiver
 from torchep.results import ReceiverResult
 from torchep.tensors import precision_of
 
-LOSSES = ("last", "all", "weighted", "detector")
+LOSSES = ("last", "all", "detector", "posterior")
 
 
 def cross_entropy(
@@ -16,21 +16,19 @@ def cross_entropy(
 ) -> Tensor:
     """The loss of a traced `result`, given the bits sent [B, n] in the code's order.
 
-    "last" is taken on the decoder's posterior in the last round, "all" is its mean over the
-    rounds, and in "weighted" each round counts twice as much as the one before. "detector" is the
-    mean over the rounds on the detector's output. Without a decoder they are all one: on the
-    receiver's output, which is the detector's times its LLR scale.
+    "last" is taken on the decoder's posterior in the last round, and "all" is its mean over the
+    rounds. "detector" is the mean over the rounds on the detector's output, and "posterior" on that
+    output plus its priors: a network then gains nothing by copying them. Without a decoder all are
+    one: on the receiver's output, which is the detector's times its LLR scale.
     """
-    if loss == "detector" and receiver.decoder is not None:
+    if loss in ("detector", "posterior") and receiver.decoder is not None:
         word = word if receiver.interleaver is None else receiver.interleaver(word)
+        llrs = [
+            x.detector_llr + (x.prior_llr if loss == "posterior" else 0) for x in result.history
+        ]
         # The bits that fill the last symbol are known, so they are left out.
-        llrs = [each.detector_llr[..., : word.shape[-1]] for each in result.history]
+        llrs = [llr[..., : word.shape[-1]] for llr in llrs]
     else:
         llrs = [each.llr for each in result.history[-1 if loss == "last" else 0 :]]
-    weights = [0.5**age if loss == "weighted" else 1.0 for age in reversed(range(len(llrs)))]
-    sent = word.to(precision_of(llrs[0]))
-    terms = [
-        binary_cross_entropy_with_logits(llr.to(sent.dtype), sent) * (weight / sum(weights))
-        for llr, weight in zip(llrs, weights, strict=True)
-    ]
-    return torch.stack(terms).sum()
+    stacked = torch.stack([llr.to(precision_of(llr)) for llr in llrs])
+    return binary_cross_entropy_with_logits(stacked, word.to(stacked.dtype).expand_as(stacked))

@@ -37,8 +37,8 @@ class UnfoldingModule(LightningModule):
 
     Args:
         receiver: one with `trainable` values, or with any other parameters.
-        loss: cross-entropy after the decoder in the "last" round, in "all", or "weighted"
-            towards the last; or on the output of the "detector".
+        loss: cross-entropy after the decoder in the "last" round or in "all"; on the output of
+            the "detector"; or on that with its priors, its "posterior", which suits a network.
         learning_rate: Adam's rate at the first step. It stays there if the run has no set length.
             The default suits a few values; a network wants about 3e-3.
         optimizer: makes another optimizer from the parameters.
