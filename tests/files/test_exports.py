@@ -255,6 +255,7 @@ def test_a_fault_far_down_names_its_line(tmp_path, monkeypatch, row, message):
         (text("CH1;CH2", "{a} {b}"), "several columns"),
         (text("x-axis,1,2|second,Volt,Volt", "{t:E},{a},{b}"), "several columns"),
         (text("I,Q", "{a},"), "'Q' has no values"),
+        ("0.5,1\n(1.5),2\n0.1,3\n", r"line 2: expected a finite number, got '\(1.5\)'"),
         (text("", "{a} + j{n}"), "no table"),
         (text("", "{a} mV").replace("mV", "V", 3), "line 2: expected a finite number"),
         (text("", "{t:e},{a}V"), "line 2: expected a finite number"),

@@ -82,6 +82,7 @@ def test_a_base_matrix_among_variables(tmp_path):
         (written(MATRIX)[:-1] + "2", "", "line 3: expected only 0 and 1, got 2"),
         ("1 0 xx 0 0 0\n" + written(MATRIX), "", "line 1: expected whole numbers, got 'xx'"),
         ("xx 0 1 0 0 0\n" + written(MATRIX), "", "line 1: expected whole numbers, got 'xx'"),
+        ("#DIV/0! 0 1 0 0 0\n" + written(MATRIX), "", "line 1: expected whole numbers"),
         ("1 3\n2 4 5\n3 4 6\n", "", "row lists"),
         ("1 2 4 5\n2 3 4 6\n1 3 5 6\n", "", "row lists"),
         ("0 54 9318 14392\n1 55 7263 4635\n2 56 24731\n", "", "row lists"),

@@ -48,6 +48,13 @@ def test_24_bits_in_the_extensible_header(tmp_path, mark, order):
     assert np.array_equal(read(tmp_path, *chunks, mark=mark).samples, SIGNAL * 80001)
 
 
+@pytest.mark.parametrize("stored", [PAIRS * 80001, PAIRS * 80001 & 0xFFFFFF, PAIRS * 80001 << 8])
+def test_24_bits_in_four_bytes(tmp_path, stored):
+    header = chunk(b"fmt ", struct.pack("<HHIIHH", 1, 2, 48000, 8 * 48000, 8, 24))
+    data = chunk(b"data", stored.astype("<i4").tobytes())
+    assert np.array_equal(read(tmp_path, header, data).samples, SIGNAL * 80001)
+
+
 @pytest.mark.parametrize(("coding", "name"), [(6, "alaw2lin"), (7, "ulaw2lin")])
 def test_companded_bytes(tmp_path, coding, name):
     with warnings.catch_warnings(action="ignore"):

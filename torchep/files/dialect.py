@@ -50,10 +50,11 @@ class Dialect(NamedTuple):
         cell = cell.lower().lstrip("'")
         if _REAL.fullmatch(cell):
             return float(cell)
+        is_enclosed = cell.startswith("(") and cell.endswith(")")
         cell = _SPACED_SIGN.sub(r"\1", cell.strip("() ")).replace("+-", "-").replace("i", "j")
         cell = cell.replace("*j", "j")
-        if _REAL.fullmatch(cell):
-            return float(cell)
+        if _REAL.fullmatch(cell):  # half of a tuple; spreadsheets write −1.5 as (1.5)
+            return None if is_enclosed else float(cell)
         return complex(cell) if _COMPLEX.fullmatch(cell) and cell != "j" else None
 
 

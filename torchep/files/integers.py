@@ -1,6 +1,7 @@
 """Lines of whole numbers, as the text formats for codes have them."""
 
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from torchep.files.errors import line_error
 from torchep.files.text import StrPath, open_text
 
-_COMMENT = re.compile(r"#|%|//")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z]+(?:/0)?[!?])|%|//")
 _SEPARATORS = str.maketrans(dict.fromkeys(',;"[]{}\ufeff\x1a', " ") | dict.fromkeys("−–", "-"))
 _ASSIGNMENT = re.compile(r"^[^\[\]{}]*=\s*(?=[\[{])|\.\.\.\s*$")
 _DECIMAL_COMMAS = re.compile(r"(\s*[+-]?[0-9]+,0+([eE]\+?0+)?(\s*;|\s|$))+[\s;]*")
@@ -33,6 +34,7 @@ def read_integer_lines(path: StrPath) -> list[Line]:
     in_brackets = are_strings = False
     with open_text(path) as stream:
         for number, text in enumerate(stream, 1):
+            text = text if text.isascii() else unicodedata.normalize("NFKC", text)
             text = _ASSIGNMENT.sub("", _COMMENT.split(text, 1)[0])
             in_brackets |= "[" in text and not re.search(r"[^\W\deE]", text)
             if _DECIMAL_COMMAS.fullmatch(text[:200].rpartition(",")[0] + ",0") and ",0" in text:

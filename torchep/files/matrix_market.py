@@ -16,8 +16,11 @@ from torchep.files.text import open_text
 from torchep.files.variables import Variable
 from torchep.limits import MAX_TABLE_BYTES
 
-BANNER = re.compile(r"^[ \t]*%+ ?MatrixMarket[ \t]+(.*)", re.IGNORECASE | re.MULTILINE)
-_SIZES = re.compile(r"^[ \t]*[^%\s].*", re.MULTILINE)
+BANNER = re.compile(
+    r"^[^\S\n]*%(?:%MatrixMarket| ?MatrixMarket(?=\s+matrix\s+(?:array|coord)))(.*)",
+    re.IGNORECASE | re.MULTILINE,
+)
+_SIZES = re.compile(r"^[^\S\n]*[^%\s].*", re.MULTILINE)
 _PARTS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _MIRRORS: dict[str, Any] = {
     "general": None,

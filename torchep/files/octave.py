@@ -15,7 +15,9 @@ from torchep.files.text import open_text
 from torchep.files.variables import MAX_NESTING, Variable, check_loadable, unread
 from torchep.limits import MAX_TABLE_BYTES
 
-ENTRY = re.compile(r"^[ \t]*[#%] *name: *(\S*)\s+[#%] *type: *(?:global )?(.*)", re.MULTILINE)
+ENTRY = re.compile(
+    r"^[^\S\n]*[#%]\s*name:\s*(\S*)\s+[#%]\s*type:\s*(?:global\s)?(.*)", re.MULTILINE
+)
 _FIELD = re.compile(r"\s*[#%] *(\w+)(?:: *([0-9]{1,18}))?.*")
 _CHILDREN = re.compile(r"^[ \t]*[#%] *length: *([0-9]+)", re.MULTILINE)
 _NUMERIC = re.compile(
@@ -32,7 +34,7 @@ class _Entry(NamedTuple):
 def octave_variables(path: Path) -> list[Variable]:
     """Describe the numeric arrays. Those inside others are named `struct.field` and `cell{2}`."""
     with open_text(path, limit=MAX_TABLE_BYTES) as stream:
-        parts = iter(ENTRY.split(stream.read())[1:])
+        parts = iter(ENTRY.split(stream.read().replace("\xa0", " "))[1:])
     entries = (_Entry(a, b.strip(), c) for a, b, c in zip(parts, parts, parts, strict=True))
     return [variable for entry in entries for variable in _describe(entry, entry.name, entries)]
 

@@ -177,9 +177,10 @@ def _trim(table: Table, header: Header, layout: Layout) -> Table:
     """Attach the names, and cut off the empty columns at the left, which are not counted."""
     rows, width = table.values.shape
     names = list(chain(header.names, [""] * width))[:width] if header.names else []
-    lost = [name for name in header.names[width:] if says(IMAGINARY, name)]
-    if lost and any(says(REAL, name) for name in names) and not np.iscomplexobj(table.values):
-        warn(table.source, f"line {header.line}: the column {lost[0][:40]!r} has no values")
+    is_half = any(says(REAL, name) or says(IMAGINARY, name) for name in names)
+    for name in header.names[width:][:1] if is_half and not np.iscomplexobj(table.values) else ():
+        if says(REAL, name) or says(IMAGINARY, name):
+            warn(table.source, f"line {header.line}: the column {name[:40]!r} has no values")
     used = [index for index in range(width) if index not in table.unused]
     if not used:
         raise ValueError(next(iter(table.faults.values()), "the table has no values"))

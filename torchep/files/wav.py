@@ -43,7 +43,9 @@ def read_wav(path: Path) -> tuple[np.ndarray, float | None]:
             missing = "data" if b"fmt " in chunks else "fmt"
             raise ValueError(f"the WAV file has no {missing} chunk; truncated?")
         start, size = chunks[b"fmt "]
-        coding, channels, rate, width = _format(data[start : start + min(size, 40)], order)
+        coding, channels, rate, width, is_padded = _format(
+            data[start : start + min(size, 40)], order
+        )
         start, claimed = chunks[b"data"]
         if b"ds64" in chunks and claimed == 2**32 - 1:
             (claimed,) = struct.unpack_from("<Q", data, chunks[b"ds64"][0] + 8)
@@ -55,6 +57,9 @@ def read_wav(path: Path) -> tuple[np.ndarray, float | None]:
         claim = f"the header claims {claimed // (channels * width):,} samples"
         warn(path, f"{claim}, but the file holds {count:,}, which are read")
     stored = np.memmap(path, np.uint8, "r", start, (count * channels, width))
+    if is_padded:  # ALSA leaves the top byte spare, and others the bottom one.
+        stored, order = stored if order == "<" else stored[:, ::-1], "<"
+        stored = stored[:, :3] if stored[:, 0].any() else stored[:, 1:]
     return _decode(stored, coding, order).reshape(count, channels), float(rate) or None
 
 
@@ -71,21 +76,20 @@ def _padded(data: mmap.mmap, end: int, size: int) -> int:
     return end + (size % 2 and not _CHUNK_NAME.match(data, end))
 
 
-def _format(content: bytes, order: str) -> tuple[int, int, int, int]:
-    """Return the coding, the channels, the rate and the bytes of one channel's sample."""
+def _format(content: bytes, order: str) -> tuple[int, int, int, int, bool]:
+    """Return the coding, the channels, the rate, a value's bytes, and if one of those is spare."""
     coding, channels, rate, _, block, bits = struct.unpack_from(f"{order}HHIIHH", content)
     if coding == _EXTENSIBLE:
-        coding = struct.unpack_from(f"{order}I", content, 24)[0]
+        coding = max(struct.unpack_from(f"{order}HH", content, 24))  # either half, if big-endian
     if coding not in (_PCM, _FLOAT, _A_LAW, _MU_LAW):
         codec = _CODECS.get(coding, f"codec 0x{coding:x}")
         raise ValueError(f"WAV compressed with {codec} is not read; convert it to PCM")
     width = -(-bits // 8)
-    if (width, block) == (3, 4 * channels):
-        raise ValueError("24 bits padded to 32 may sit at either end; convert the file to PCM")
     widths = {_PCM: (1, 2, 3, 4, 8), _FLOAT: (4, 8)}.get(coding, (1,))
     if channels == 0 or width not in widths:
         raise ValueError(f"the header claims {channels} channels of {bits} bits; damaged?")
-    return coding, channels, rate, width
+    is_padded = (width, block) == (3, 4 * channels)
+    return coding, channels, rate, width + is_padded, is_padded
 
 
 def _is_placeholder(size: int) -> bool:
