@@ -13,7 +13,7 @@ from torchep.observation import Observation
 from torchep.tensors import precision_of, with_precision
 
 
-@accelerated(launchers.slope)
+@accelerated(launchers.slope, launchers.slope_backward, gradients=("observation", "site"))
 def slope(observation: Observation, site: Site) -> tuple[Tensor, Tensor]:
     """EM's expectations over the symbols' posterior, for the error e = (y − Hx)/σ.
 

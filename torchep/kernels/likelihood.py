@@ -12,34 +12,37 @@ from torchep.kernels.block import (
     set_normal_equations,
 )
 from torchep.kernels.lanes import LANES, abs2, conj, constant, real, store, zeros
-from torchep.kernels.runtime import inline, kernel
+from torchep.kernels.runtime import kernel, uncounted
 from torchep.kernels.tiles import allocate_tile, hermitian_product, load_tile, slot, tap
 
 
-@inline
-def _forget(k: int, window: Any) -> None:
-    """There is silence at place k, outside the frame."""
-    covariance, means, _ = window
-    means[slot(means, k)] = constant(means[0], 0.0)
-    for d in range(covariance.shape[1]):
-        covariance[slot(means, k), d] = constant(means[0], 0.0)
+@uncounted
+def sample_error(n: int, branch: int, tile: Any, means: Any, taps: Any) -> tuple[Any, int, int]:
+    """The error of sample n at the means, the first symbol behind it, and their number.
 
-
-@inline
-def _add_sample(k: int, branch: int, y: Any, h: Any, window: Any, taps: Any, sums: Any) -> Any:
-    """Add to `sums` the score of the sample whose oldest symbol is k, and return its misfit."""
-    covariance, means, spread = window
-    memory = len(taps) - 1
-    error = y[branch, np.uint64(k + memory)]
-    for i in range(len(taps)):
-        weight = tap(h, branch, k + memory, memory - i)
-        error -= weight * means[slot(means, k + i)]
+    `taps` is set to their conjugate weights.
+    """
+    y, h, precision, _ = tile
+    first = max(n - h.shape[2] + 1, 0)
+    size, error = min(n + 1, len(precision)) - first, y[branch, np.uint64(n)]
+    for i in range(size):
+        weight = tap(h, branch, n, n - first - i)
+        error -= weight * means[slot(means, first + i)]
         taps[i] = conj(weight)
-    hermitian_product(covariance, k, len(taps), taps, spread)
+    return error, first, size
+
+
+@uncounted
+def _add_sample(n: int, branch: int, tile: Any, window: Any, taps: Any, sums: Any) -> Any:
+    """Add the score of sample n to `sums`, and return its misfit."""
+    covariance, means, spread = window
+    error, first, size = sample_error(n, branch, tile, means, taps)
+    hermitian_product(covariance, first, size, taps, spread)
     misfit = abs2(error)
-    for i in range(len(taps)):
+    for i in range(size):
         misfit += real(spread[i] * conj(taps[i]))
-        sums[np.uint64(memory - i)] += error * conj(means[slot(means, k + i)]) - conj(spread[i])
+        mean = means[slot(means, first + i)]
+        sums[branch, np.uint64(n - first - i)] += error * conj(mean) - conj(spread[i])
     return misfit
 
 
@@ -57,18 +60,15 @@ def slope(start: int, stop: int, channel: Any, site: Any, score: Any, misfit: An
         load_tile(channel, site, row, tile)
         set_normal_equations(y, h, factor)
         factorise(precision, shift, factor)
-        for k in range(symbols, symbols + length):
-            _forget(k, window)
-        for k in range(symbols - 1, -length, -1):
-            if k < 0 or k + length > symbols:
-                _forget(k, window)
+        for n in range(y.shape[1] - 1, -1, -1):
+            k = n - length + 1
             if k >= 0:
                 absorb(k, precision[k], shift[k], factor, window)
-            sample = k + length - 1
             for branch in range(branches):
-                misfits[branch] += _add_sample(k, branch, y, h, window, taps, sums[branch])
-                for lag in range(length if sample < times else 0):
-                    store(score, row, (branch * times + sample) * length + lag, sums[branch, lag])
+                misfits[branch] += _add_sample(n, branch, tile, window, taps, sums)
+                # Fixed taps have one row, which is whole after the last sample of the sweep.
+                for lag in range(length if n < times else 0):
+                    store(score, row, (branch * times + n) * length + lag, sums[branch, lag])
                     sums[branch, lag] = constant(y[0, 0], 0.0)
         for branch in range(branches):
             store(misfit, row, branch, misfits[branch])
