@@ -20,6 +20,7 @@ from torchep.observation import Layout, check_received, largest_part
 from torchep.protocols import Code
 from torchep.tensors import (
     as_tensor,
+    chunk_rows,
     flatten_batch,
     precision_of,
     require,
@@ -27,8 +28,9 @@ from torchep.tensors import (
     with_precision,
 )
 
-# A large batch runs in parts of about this many samples, which bounds the memory.
-_CHUNK_SAMPLES = 2**20
+# A large batch runs in parts, which bounds the memory: what a sample takes, and what suits a CPU.
+_SAMPLE_BYTES, _CPU_PART_BYTES = 256, 2**28
+_VARYING_TAP_BYTES = 64  # more for each sample, where the loop estimates a row of taps for it
 
 
 class Intake(NamedTuple):
@@ -94,7 +96,8 @@ class Intake(NamedTuple):
             estimator.check_pilots(self.pilots, framing.data)
         peak = largest_part(y.flatten(1))
         require("the largest sample of y", "non-zero in every frame", peak, peak > 0)
-        parts = (Estimated(y[x], self.layout, framing, estimator) for x in _parts(y))
+        varying_taps = y.shape[1:-1].numel() * estimator.length * self.layout.time_varying
+        parts = (Estimated(y[x], self.layout, framing, estimator) for x in _parts(y, varying_taps))
         return (part.updated(None) for part in parts), batch
 
     def _data_symbols(self) -> int | None:
@@ -126,7 +129,8 @@ class Intake(NamedTuple):
         return Framing(pilots, self.constellation, data, taps, y)
 
 
-def _parts(y: Tensor) -> list[slice]:
-    size = max(_CHUNK_SAMPLES // y.shape[-1] // 16, torch.get_num_threads()) * 16
+def _parts(y: Tensor, varying_taps: int = 0) -> list[slice]:
+    row_bytes = y.shape[-1] * (_SAMPLE_BYTES + varying_taps * _VARYING_TAP_BYTES)
+    size = max(chunk_rows(y.device, row_bytes, _CPU_PART_BYTES) // 16, torch.get_num_threads()) * 16
     count = max(1, -(-len(y) // size))
     return [slice(*span) for span in pairwise(len(y) * part // count for part in range(count + 1))]
