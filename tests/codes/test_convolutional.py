@@ -168,7 +168,10 @@ def test_the_error_rate_equals_aff3cts_reference():
     code = ConvolutionalCode((0o23, 0o33), 1024, feedback=0o23)
     for ebn0_db, published in enumerate([9.30e-2, 3.96e-2, 1.07e-2, 1.75e-3, 2.44e-4]):
         bits, llr = through_white_noise(code, ebn0_db, 4000)
-        ber = (code.build_decoder()(llr).bits != bits).double().mean()
-        print(ebn0_db, float(ber))
-        # The reference stops at about 100 frame errors, which leaves it this uncertain.
-        assert ber == pytest.approx(published, rel=0.2)
+        # The reference decodes by max-log, which is what large LLRs make of any sum.
+        exact, max_log = (
+            (code.build_decoder()(scale * llr).bits != bits).double().mean() for scale in (1, 1000)
+        )
+        # Three standard deviations of its 500 frame errors; frames with many errors vary less.
+        assert max_log == pytest.approx(published, rel=0.06 if ebn0_db < 2 else 0.17)
+        assert 0.9 * max_log < exact < 1.01 * max_log
