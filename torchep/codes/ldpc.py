@@ -134,9 +134,11 @@ class LDPCCode(nn.Module):
         words = encode(message.reshape(-1, self.k))
         return words.reshape(*bits.shape[:-1], self.transmitted_length).to(bits.dtype)
 
-    def build_decoder(self, *, max_iterations: int = 100, backend: str = "auto") -> LDPCDecoder:
-        """Return a sum-product decoder for this code."""
-        return LDPCDecoder(self, max_iterations=max_iterations, backend=backend)
+    def build_decoder(
+        self, *, max_iterations: int = 100, backend: str = "auto", schedule: str = "flooding"
+    ) -> LDPCDecoder:
+        """Return a sum-product decoder for this code; `schedule` is "flooding" or "layered"."""
+        return LDPCDecoder(self, max_iterations=max_iterations, backend=backend, schedule=schedule)
 
     def extra_repr(self) -> str:
         return f"n={self.n}, k={self.k}, transmitted_length={self.transmitted_length}"

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchep.checks import check_integer
+from torchep.checks import check_choice, check_integer
 from torchep.codes.decoder import DecoderResult
 from torchep.limits import MAX_DECODER_ITERATIONS
 from torchep.tensors import as_llr, as_tensor, require, unflatten_batch
@@ -55,9 +55,10 @@ class Sionna5GCode(nn.Module):
         return unflatten_batch(word.to(bits), bits.shape[:-1])
 
     def build_decoder(
-        self, *, max_iterations: int = 100, backend: str = "auto"
+        self, *, max_iterations: int = 100, backend: str = "auto", schedule: str = "flooding"
     ) -> "Sionna5GDecoder":
         """Sionna's decoder, which has one backend and always runs all its iterations."""
+        check_choice("the schedule of Sionna's decoder", schedule, ["flooding"])
         return Sionna5GDecoder(self, max_iterations=max_iterations)
 
 
