@@ -1,6 +1,6 @@
 """The soft-in, soft-out decoder of a convolutional code."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -10,13 +10,22 @@ from torchep.codes.decoder import DecoderResult
 from torchep.launchers import convolutional as launchers
 from torchep.tensors import CERTAIN, as_llr, chunk_rows, in_chunks, unflatten_batch
 
-if TYPE_CHECKING:
-    from torchep.codes.convolutional import ConvolutionalCode
-
 # A frame has converged if it is expected to hold fewer wrong message bits than this.
 EXPECTED_ERRORS = 1e-6
 # LLRs in and out are limited to ± this, which keeps them apart from an impossible state.
 _LARGEST_LLR = 1e6
+
+
+class _Trellis(Protocol):
+    """What the decoder reads of a `ConvolutionalCode`."""
+
+    n: int
+    k: int
+    steps: int
+    termination: str
+    transmitted_length: int
+    transmitted_positions: Tensor
+    branches: Tensor
 
 
 class ConvolutionalDecoder(nn.Module):
@@ -27,7 +36,7 @@ class ConvolutionalDecoder(nn.Module):
     deserves that trust: it contradicts the decisions no more often than its own sizes predict.
     """
 
-    def __init__(self, code: "ConvolutionalCode", *, backend: str = "auto") -> None:
+    def __init__(self, code: _Trellis, *, backend: str = "auto") -> None:
         super().__init__()
         self.code = code
         self.backend = check_backend(backend)
@@ -38,13 +47,13 @@ class ConvolutionalDecoder(nn.Module):
         llr = as_llr("llr", llr, code.transmitted_length)
         channel = llr.reshape(-1, llr.shape[-1]).clamp(-_LARGEST_LLR, _LARGEST_LLR)
         word, sent = channel, code.transmitted_positions.to(llr.device)
-        if code.puncturing is not None:
+        if code.transmitted_length < code.n:
             word = channel.new_zeros(len(channel), code.n).index_copy(1, sent, channel)
         trellis = code.branches.to(llr.device), code.termination == "zero"
         found = forward_backward(self.backend, word.unflatten(1, (code.steps, -1)), *trellis)
         extrinsic, message = (x.clamp(-_LARGEST_LLR, _LARGEST_LLR) for x in found)
         extrinsic, message = extrinsic.flatten(1), message[:, : code.k].detach()
-        if code.puncturing is not None:
+        if code.transmitted_length < code.n:
             extrinsic = extrinsic[:, sent]
         posterior = channel + extrinsic
         converged = _is_settled(channel.detach(), posterior.detach(), message)

@@ -87,19 +87,26 @@ class LDPCCode(nn.Module):
 
     @classmethod
     def load(
-        cls, path: StrPath, *, variable: str | None = None, transpose: bool | None = None
+        cls,
+        path: StrPath,
+        *,
+        variable: str | None = None,
+        transpose: bool | None = None,
+        lifting_size: int | None = None,
     ) -> "LDPCCode":
-        """Read a code from an alist, `.qc`, `.mat`, `.npz` or `.npy` file.
+        """Read a code from alist, `.qc`, MatrixMarket, text, Octave, `.mat`, `.npz` or `.npy`.
 
         Args:
             path: the file, or `file.mat:name` for a variable inside it.
             variable: the variable to read, where the file has several matrices.
             transpose: whether the file has rows and columns swapped. By default the longer
                 side of the matrix is n.
+            lifting_size: Z, if the file is a base matrix of cyclic shifts, with −1 for a zero
+                block. `file:Z=27` says the same.
         """
         from torchep.files.codes import read_code
 
-        stored = read_code(path, variable=variable)
+        stored = read_code(path, variable=variable, lifting_size=lifting_size)
         rows, columns = stored.matrix.shape
         guessed = transpose is None and rows > columns and stored.punctured is None
         matrix = stored.matrix.T if transpose or guessed else stored.matrix
