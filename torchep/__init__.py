@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from torchep.equalizers.block import BlockEqualizer
     from torchep.equalizers.kalman import KalmanEqualizer
     from torchep.equalizers.wiener import WienerEqualizer
+    from torchep.estimation.estimator import ChannelEstimator
+    from torchep.estimation.pilots import Pilots
     from torchep.gaussian import Gaussian
     from torchep.modulation.constellation import Constellation
     from torchep.presets import build_receiver
@@ -31,6 +33,7 @@ __all__ = [
     "Adjustment",
     "BCJRDetector",
     "BlockEqualizer",
+    "ChannelEstimator",
     "Constellation",
     "ConvolutionalCode",
     "Decoder",
@@ -43,6 +46,7 @@ __all__ = [
     "KalmanEqualizer",
     "LDPCCode",
     "LDPCDecoder",
+    "Pilots",
     "SerialEPDetector",
     "Transmitter",
     "TurboReceiver",
@@ -58,6 +62,7 @@ _MODULES = {
     "Adjustment": "detectors.adjustment",
     "BCJRDetector": "detectors.bcjr",
     "BlockEqualizer": "equalizers.block",
+    "ChannelEstimator": "estimation.estimator",
     "Constellation": "modulation.constellation",
     "ConvolutionalCode": "codes.convolutional",
     "Decoder": "protocols",
@@ -70,6 +75,7 @@ _MODULES = {
     "KalmanEqualizer": "equalizers.kalman",
     "LDPCCode": "codes.ldpc",
     "LDPCDecoder": "codes.decoder",
+    "Pilots": "estimation.pilots",
     "SerialEPDetector": "detectors.serial",
     "Transmitter": "transmitter",
     "TurboReceiver": "receiver",

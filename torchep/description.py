@@ -35,6 +35,7 @@ def rebuild(receiver: TurboReceiver, **changes: Any) -> TurboReceiver:
         "code": receiver.code,
         "constellation": receiver.constellation,
         "interleaver": receiver.interleaver,
+        "pilots": receiver.pilots,
         "decoder": receiver.decoder if receiver.code is None else None,
         "decoder_iterations": getattr(receiver.decoder, "max_iterations", 100),
         "early_exit": receiver.early_exit,
@@ -64,15 +65,18 @@ def first_change(receiver: TurboReceiver, twin: TurboReceiver) -> str | None:
     """
     state, theirs = own_state(receiver), own_state(twin)
     fitting = {
-        key: value
-        for key, value in state.items()
-        if key in theirs and getattr(value, "shape", None) == getattr(theirs[key], "shape", None)
+        key: value for key, value in state.items() if key in theirs and fits(value, theirs[key])
     }
     twin.load_state_dict(fitting, strict=False)
     change = next(_changes("receiver", receiver, twin, {}), None)
     for key in sorted(state.keys() ^ theirs.keys()):
         return change if change and "replaced" in change else f"only one has {key!r:.80}"
     return change
+
+
+def fits(value: Any, place: Any) -> bool:
+    """Whether an entry of a state dict can be loaded into that of another."""
+    return not isinstance(place, Tensor) or value.shape == place.shape
 
 
 def first_hook(receiver: TurboReceiver, twin: TurboReceiver) -> str | None:
@@ -149,8 +153,8 @@ def _is_cache(owner: Any, name: str, value: Any) -> bool:
 
 
 def same_values(ours: Tensor, theirs: Tensor | None) -> bool:
-    if ours.grad_fn is not None:  # computed from parameters, which are compared themselves
-        return True
+    if any(getattr(x, "grad_fn", None) for x in (ours, theirs)):
+        return True  # computed from parameters, which are compared themselves
     if theirs is None or ours.shape != theirs.shape:
         return False
     # A receiver may have been cast to single precision.

@@ -1,14 +1,18 @@
 """Receivers by name: a recipe's detectors inside the turbo loop."""
 
+import copy
 import inspect
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import EllipsisType
 from typing import Any
+
+from torch import nn
 
 from torchep.checks import check_choice, check_flag, check_integer, check_names
 from torchep.codes.decoder import SCHEDULES
 from torchep.codes.interleaver import Interleaver
 from torchep.detectors.base import check_constellation
+from torchep.estimation import ChannelEstimator, Estimator, Pilots
 from torchep.limits import MAX_DECODER_ITERATIONS, MAX_ROUNDS
 from torchep.modulation.constellation import Constellation
 from torchep.protocols import Code, Decoder
@@ -38,6 +42,8 @@ def build_receiver(
     trainable: Iterable[str] = (),
     shared: bool | Iterable[str] = False,
     interleaver: Interleaver | None = None,
+    pilots: Pilots | None = None,
+    estimator: Estimator | Mapping[str, Any] | EllipsisType | None = ...,
     decoder: Decoder | None = None,
     branches: bool = False,
     time_varying: bool = False,
@@ -61,6 +67,9 @@ def build_receiver(
         trainable: the names of the values that become parameters; "constellation" for the points.
         shared: those of them (True for all) that have one parameter for all rounds.
         interleaver: the transmitter's, if it has one.
+        pilots: likewise.
+        estimator: lets the receiver be called with y alone. A mapping holds the options of a
+            `ChannelEstimator`. One of fading taps implies `time_varying`.
         decoder: replaces the code's own decoder.
         branches: y, h and noise_var have an axis of receive branches.
         time_varying: h has one row of taps for each sample.
@@ -95,6 +104,9 @@ def build_receiver(
         loop["keep_best"] = keeps if keep_best is None else keep_best
     if LEARNED_POINTS in loop["trainable"] and constellation.learned is None:
         constellation = constellation.as_learned()
+    channel_estimator = _make_estimator(recipe, estimator, backend)
+    time_varying = check_flag("time_varying", time_varying)
+    time_varying |= bool(getattr(channel_estimator, "time_varying", False))
     layout: dict[str, Any] = {"branches": branches, "time_varying": time_varying}
     detectors = recipe.detectors(constellation, rounds, own, **layout, backend=backend)
     # A recipe may make the points learned, and they are then the ones to send.
@@ -105,6 +117,8 @@ def build_receiver(
         decoder,
         early_exit=early_exit,
         interleaver=interleaver,
+        pilots=pilots,
+        estimator=channel_estimator,
         code=code,
         constellation=constellation,
         **layout,
@@ -112,6 +126,10 @@ def build_receiver(
     )
     if decoder_schedule != "flooding":
         loop["decoder_schedule"] = decoder_schedule
+    if type(channel_estimator) is ChannelEstimator:
+        loop["estimator"] = channel_estimator.options
+    elif estimator is not ... and (estimator or recipe.loop_defaults["estimator"]) is not None:
+        loop["estimator"] = estimator
     # A default that no file can hold, such as a class, comes back with the recipe.
     described = {key: value for key, value in own.items() if key in options or is_plain(value)}
     receiver.settings = plain(
@@ -125,6 +143,25 @@ _LOOP_OPTIONS = [
     for key, x in inspect.signature(build_receiver).parameters.items()
     if x.kind is x.KEYWORD_ONLY
 ]
+
+
+def _make_estimator(recipe: Recipe, given: Any, backend: str) -> Estimator | None:
+    if given is ...:
+        given = recipe.loop_defaults["estimator"]
+        # A module that was given to the decorator is copied, so that no two receivers share it.
+        if isinstance(given, nn.Module):
+            given = copy.deepcopy(given)
+        elif callable(given):
+            given = given()
+    if not isinstance(given, Mapping):
+        return given
+    options = {str(key).replace("-", "_"): value for key, value in given.items()}
+    known = [key for key in inspect.signature(ChannelEstimator).parameters if key != "backend"]
+    for key in options:
+        check_choice("an option of estimator", key, known)
+    if "length" not in options:
+        raise ValueError(f"estimator must have a length, the number of taps, got {given!r:.60}")
+    return ChannelEstimator(**options, backend=backend)
 
 
 def build_decoder(code: Code, iterations: int, schedule: str, backend: str = "auto") -> Decoder:

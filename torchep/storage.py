@@ -11,6 +11,7 @@ A file is a dictionary that `torch.load(path, weights_only=True)` reads:
     early_stop        whether the decoder stops at a codeword (since version 2)
     code              None, a parity-check matrix or generators, or another code's name
     interleaver       None, or its length and seed
+    pilots            None, or their symbols and spacing (since version 2)
     versions          of the packages that wrote the file
     metadata          whatever the writer added
 """
@@ -31,7 +32,8 @@ from torchep.checks import check_choice, check_integer
 from torchep.codes.convolutional import ConvolutionalCode
 from torchep.codes.interleaver import Interleaver
 from torchep.codes.ldpc import LDPCCode
-from torchep.description import first_change, first_hook, own_state, rebuild, seeded
+from torchep.description import first_change, first_hook, fits, own_state, rebuild, seeded
+from torchep.estimation import Estimator, Pilots
 from torchep.files.archives import check_format, read_archive, write_archive
 from torchep.files.text import StrPath
 from torchep.limits import MAX_CODE_EDGES, MAX_CODE_LENGTH, MAX_DECODER_ITERATIONS
@@ -93,6 +95,7 @@ def save_receiver(
         "early_stop": getattr(receiver.decoder, "early_stop", True) is not False,
         "code": _store_code(receiver),
         "interleaver": _store_interleaver(receiver.interleaver),
+        "pilots": None if receiver.pilots is None else receiver.pilots.settings,
         "versions": {"torchep": __version__, "torch": str(torch.__version__)},
         "metadata": metadata,
     }
@@ -111,6 +114,8 @@ def load_receiver(
     branches: bool = False,
     time_varying: bool = False,
     interleaver: Interleaver | EllipsisType | None = ...,
+    pilots: Pilots | EllipsisType | None = ...,
+    estimator: Estimator | Mapping[str, Any] | EllipsisType | None = ...,
 ) -> TurboReceiver:
     """Return a stored receiver, frozen so that it runs on the kernels.
 
@@ -124,6 +129,7 @@ def load_receiver(
         decoder_schedule, keep_best: by default the stored ones.
         interleaver: the transmitter's, or None. By default the stored one, with the same seed at
             the length of `code`.
+        pilots, estimator: others than the stored ones, or None.
     """
     path = _locate(path_or_shipped_name)
     check_integer("decoder_iterations", decoder_iterations, 1, MAX_DECODER_ITERATIONS)
@@ -136,9 +142,14 @@ def load_receiver(
         if interleaver is ...:
             interleaver = _restore_interleaver(stored["interleaver"], code)
         constellation = _restore_constellation(stored["constellation"])
+        if pilots is ...:
+            pilots = (
+                None if stored.get("pilots") is None else Pilots.from_settings(stored["pilots"])
+            )
         chosen = {"decoder_schedule": decoder_schedule, "keep_best": keep_best}
+        settings = stored["settings"] | {key: x for key, x in chosen.items() if x is not None}
         receiver = _build(
-            stored["settings"] | {key: x for key, x in chosen.items() if x is not None},
+            settings if estimator is ... else _with_estimator(settings, estimator),
             code,
             constellation.as_learned() if stored.get("learned_points") else constellation,
             decoder_iterations=decoder_iterations,
@@ -147,10 +158,16 @@ def load_receiver(
             branches=branches,
             time_varying=time_varying,
             interleaver=interleaver,
+            pilots=pilots,
         )
         weights = dict(stored["weights"])
         if stored["code"] is None:  # A decoder brings values of its own, which nothing trained.
             weights = receiver.llr_clip.state_dict(prefix="llr_clip.") | weights
+        if estimator is not ...:
+            weights = {key: x for key, x in weights.items() if not key.startswith("estimator.")}
+            weights |= {
+                key: x for key, x in own_state(receiver).items() if key.startswith("estimator.")
+            }
         if stored["version"] == 1:
             starts = {key: x for key, x in own_state(receiver).items() if key.endswith(".initial")}
             weights = starts | weights
@@ -183,6 +200,11 @@ def check_storable(receiver: TurboReceiver) -> None:
         )
     try:
         for key, value in receiver.settings.items():
+            if key == "estimator" and not is_plain(value):
+                raise ValueError(
+                    "an estimator of your own must come from a recipe, as in "
+                    f'register_receiver("mine", estimator={type(value).__name__})'
+                )
             if not is_plain(value):
                 raise ValueError(
                     f"its option {key} must be a number, text, or a list or mapping of them, "
@@ -226,12 +248,21 @@ def _build(
         return build_receiver(code=code, constellation=constellation, **settings | options)
 
 
+def _with_estimator(settings: dict[str, Any], estimator: Any) -> dict[str, Any]:
+    """The description with another estimator, and nothing left of the stored one."""
+    changed = settings | {"estimator": estimator}
+    for key in ("trainable", "shared"):
+        if isinstance(settings[key], list):
+            changed[key] = [name for name in settings[key] if not name.startswith("estimator_")]
+    return changed
+
+
 def _set_weights(receiver: TurboReceiver, weights: dict[str, Tensor]) -> None:
     own = own_state(receiver)
     for key in sorted(own.keys() ^ weights.keys()):
         raise ValueError(f"the weights do not fit the settings: only one has {key!r:.80}")
     for key, value in weights.items():
-        if isinstance(own[key], Tensor) and value.shape != own[key].shape:
+        if not fits(value, own[key]):
             raise ValueError(
                 f"the weight {key} must have shape {list(own[key].shape)}, got {list(value.shape)}"
             )

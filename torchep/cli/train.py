@@ -207,7 +207,6 @@ def _evaluate(
 
     from torchep.comparison.layout import EVALUATION_FOLDER, evaluation_labels
     from torchep.simulation.folder import PLOT_FILES
-    from torchep.simulation.options import link_options
     from torchep.simulation.plots import plot_ber
     from torchep.simulation.report import results_table
     from torchep.simulation.sweep import run_sweep
@@ -218,7 +217,7 @@ def _evaluate(
         code=frames.code,
         decoder_iterations=getattr(untrained.decoder, "max_iterations", 1),
         early_exit=untrained.early_exit,
-        **link_options(frames),
+        **untrained.layout._asdict(),
     )
     name, out = learned.settings["name"], folder / EVALUATION_FOLDER
     if options.test_frames:

@@ -17,6 +17,7 @@ from torchep.files.atomic import write_text
 from torchep.files.text import read_text
 from torchep.simulation.intervals import Estimate
 from torchep.simulation.report import format_rate
+from torchep.simulation.results import Point
 
 INDEX_FILE = "comparison.json"
 FORMAT = "torchep-comparison"
@@ -72,12 +73,22 @@ def _curves(variant: Variant) -> Series:
         "against_ebn0/log10_ber": _logarithms(levels, (point.ber for point in variant.curve)),
         "against_ebn0/log10_fer": _logarithms(levels, (point.fer for point in variant.curve)),
     }
+    if variant.curve and variant.curve[0].tap_error_db is not None:
+        series["against_ebn0/tap_error_db"] = _tap_errors(levels, variant.curve)
     for points in variant.rounds:
+        if points[0].tap_error_db is not None:
+            chart = f"against_round/tap_error_db at {points[0].ebn0_db:g} dB"
+            series[chart] = _tap_errors(range(len(points)), points)
         chart, rates = f"log10_ber at {points[0].ebn0_db:g} dB", [point.ber for point in points]
         costs = [round(point.passes * STEPS_PER_UNIT) for point in points]
         series[f"against_round/{chart}"] = _logarithms(range(len(points)), rates)
         series[f"against_passes/{chart}"] = _logarithms(costs, rates)
     return series
+
+
+def _tap_errors(steps: Iterable[int], points: Iterable[Point]) -> dict[int, float]:
+    pairs = zip(steps, points, strict=True)
+    return {step: x.tap_error_db for step, x in pairs if x.tap_error_db is not None}
 
 
 def _logarithms(steps: Iterable[int], rates: Iterable[Estimate]) -> dict[int, float]:

@@ -10,6 +10,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from torch import nn
+from torch.nn.modules.lazy import LazyModuleMixin
+
 from torchep.checks import check_choice
 from torchep.protocols import Detector
 
@@ -18,7 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Sequence[Detector]])
 # A recipe gets these if it names them. They belong to the caller, and describe no receiver.
 CONTEXT = {"branches": False, "time_varying": False, "backend": "auto"}
 # What holds in the loop where neither the caller nor the recipe says otherwise.
-LOOP_DEFAULTS = {"llr_clip": 5.0, "keep_best": False}
+LOOP_DEFAULTS = {"llr_clip": 5.0, "keep_best": False, "estimator": None}
 
 _RECIPES: dict[str, "Recipe"] = {}
 
@@ -89,6 +92,14 @@ class Recipe:
                 f"the recipe of {self.name} must return a list of at least {rounds} detectors, "
                 f"one a round, got {made!r:.60}"
             )
+        for part in (
+            x for each in detectors if isinstance(each, nn.Module) for x in each.modules()
+        ):
+            if isinstance(part, LazyModuleMixin):
+                raise ValueError(
+                    f"the recipe of {self.name} must give every layer its sizes, so that stored "
+                    f"weights have a place to go, got a {type(part).__name__}"
+                )
         return detectors
 
 
@@ -101,7 +112,8 @@ def register_receiver(name: str, **loop_defaults: Any) -> Callable[[Function], F
 
     Args:
         name: letters, digits, dashes and underscores; case does not matter.
-        loop_defaults: the receiver's own `llr_clip` or `keep_best`.
+        loop_defaults: the receiver's own `llr_clip`, `keep_best` or `estimator`. The last may be a
+            function without arguments that makes one, which is how a user's own is stored.
     """
     if not isinstance(name, str) or not re.fullmatch(r"[a-zA-Z0-9][a-zA-Z0-9_+-]{0,63}", name):
         raise ValueError(

@@ -33,11 +33,15 @@ def evaluating(*parts: Any) -> Iterator[None]:
 def receive(
     receiver: TurboReceiver, frames: Mapping[str, Tensor], *, trace: bool = False
 ) -> ReceiverResult:
-    """Decode frames, which have the fields of `Frames`."""
+    """Decode frames, which have the fields of `Frames`. An estimator is told nothing but y."""
     y = frames["y"]
     if getattr(receiver.constellation, "learned", None) is not None:
         y = _resent(receiver, frames)
-    return receiver(y, frames["h"], frames["noise_var"], trace=trace)
+    if receiver.estimator is None:
+        return receiver(y, frames.get("h"), frames.get("noise_var"), trace=trace)
+    if "h" in frames:  # The tail of y is as long as the receiver takes the channel to be.
+        y = pad(y, (0, receiver.estimator.length - frames["h"].shape[-1]))
+    return receiver(y, trace=trace)
 
 
 def word_of(receiver: TurboReceiver, frames: Mapping[str, Tensor]) -> Tensor:
@@ -58,10 +62,11 @@ def _resent(receiver: TurboReceiver, frames: Mapping[str, Tensor]) -> Tensor:
         )
         return y
     assert receiver.constellation is not None
-    transmitter = Transmitter(None, receiver.constellation, interleaver=receiver.interleaver)
+    link: dict[str, Any] = {"interleaver": receiver.interleaver, "pilots": receiver.pilots}
+    transmitter = Transmitter(None, receiver.constellation, **link)
     symbols = transmitter.modulate(word_of(receiver, frames), dtype=precision_of(y))
     change, taps = symbols - frames["symbols"], frames["true_h"]
     change = change[..., None, :] if receiver.layout.branches else change
-    taps = taps if receiver.layout.time_varying else taps[..., None, :]
+    taps = taps if taps.ndim > y.ndim else taps[..., None, :]
     memory = taps.shape[-1] - 1
     return y + sum(taps[..., lag] * pad(change, (lag, memory - lag)) for lag in range(memory + 1))

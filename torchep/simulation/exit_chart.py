@@ -59,6 +59,8 @@ def detector_transfer(
 
     The detector's `previous` is its own state without priors, as in a receiver's second round.
     """
+    if generator.pilots is not None:
+        raise ValueError("generator must have no pilots, which only a whole receiver can take out")
     amounts = [check_number("prior", amount, 0, 1) for amount in prior]
     histograms = [_Histogram() for _ in amounts]
     for first, batch in _batches(generator, ebn0_db, frames):

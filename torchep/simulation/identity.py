@@ -18,7 +18,7 @@ from torchep.codes.interleaver import Interleaver
 from torchep.description import first_change, own_state, rebuild, same_values
 from torchep.protocols import Code
 from torchep.receiver import TurboReceiver
-from torchep.recipes.registry import built_in_options
+from torchep.recipes.registry import built_in_options, is_plain
 from torchep.simulation.frames import FrameGenerator
 from torchep.simulation.limit import gaussian_limit_db
 from torchep.simulation.results import Results
@@ -42,6 +42,7 @@ def describe_sweep(
         "symbols": generator.symbols,
         "message_length": generator.message_length,
         "interleave": describe_interleaver(generator.interleaver),
+        "pilots": None if generator.pilots is None else generator.pilots.settings,
         "channel": generator.channel.settings,
         "frames_per_channel": generator.frames_per_channel,
         "branch_noise_db": generator.branch_noise_db,
@@ -84,7 +85,7 @@ def _describe_receiver(receiver: TurboReceiver) -> dict[str, Any]:
             is_buffer = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
             if is_buffer and not same_values(value, fresh.get(key)):
                 weights.append(value)
-        is_as_described = first_change(receiver, twin) is None
+        is_as_described = is_plain(receiver.settings) and first_change(receiver, twin) is None
     return {
         "turbo_iterations": len(receiver.detectors) - 1,
         **receiver.settings,

@@ -64,7 +64,13 @@ def _fitted(label: str, receiver: Receiver, generator: FrameGenerator) -> TurboR
         raise ValueError(f"{label} must have the code of the frames, but has another")
     if describe_interleaver(receiver.interleaver) != describe_interleaver(generator.interleaver):
         raise ValueError(f"{label} must have the interleaver of the frames, but has another")
-    for option in ("branches", "time_varying"):
+    if receiver.pilots != generator.pilots:
+        raise ValueError(
+            f"{label} must have the pilots of the frames, {generator.pilots}, but has "
+            f"{'others' if receiver.pilots else 'none'}"
+        )
+    # An estimator assumes what it likes about fading.
+    for option in ("branches", "time_varying") if receiver.estimator is None else ("branches",):
         if getattr(receiver.layout, option) != link[option]:
             raise ValueError(f"{label} must be built with {option}={link[option]} for this channel")
     return receiver

@@ -13,6 +13,7 @@ from torchep.checks import check_choice, check_integer
 from torchep.codes.interleaver import Interleaver
 from torchep.codes.naming import is_interleaved, make_code
 from torchep.description import seeded
+from torchep.estimation import Pilots
 from torchep.files.text import StrPath
 from torchep.modulation.constellation import Constellation
 from torchep.presets import HOW_TO_REGISTER, build_receiver, find_recipe, options_of
@@ -38,6 +39,25 @@ def make_constellation(value: StrPath) -> Constellation:
         return Constellation(points)
     except ValueError as error:
         raise ValueError(f"{value}: {error}") from None
+
+
+def make_pilots(
+    preamble: int | StrPath | None, spacing: int | None, constellation: Constellation
+) -> Pilots | None:
+    """Return the default pilots of a length, or those in a file, which are sent as they are."""
+    if preamble is None:
+        if spacing is not None:
+            raise ValueError(f"pilot_spacing needs a preamble to repeat, got {spacing} without one")
+        return None
+    if isinstance(preamble, int) or str(preamble).isdecimal():
+        return Pilots.default(int(str(preamble)), constellation, spacing=spacing)
+    if not _is_path(preamble):
+        raise ValueError(f"preamble must be a length or a file, got {preamble!r}")
+    symbols = _read_numbers(preamble)
+    try:
+        return Pilots(symbols, spacing)
+    except ValueError as error:
+        raise ValueError(f"{preamble}: {error}") from None
 
 
 def make_channel(
@@ -112,6 +132,7 @@ def make_frames(
         channel,
         symbols=symbols,
         interleaver=Interleaver(sent) if interleave else None,
+        pilots=make_pilots(options.get("preamble"), options.get("pilot_spacing"), constellation),
         frames_per_channel=options.get("frames_per_channel", 1),
         branch_noise_db=options.get("branch_noise_db"),
         estimation_error_db=options.get("estimation_error_db"),
@@ -124,6 +145,7 @@ def link_options(frames: FrameGenerator) -> dict[str, Any]:
     """Return the options that fit a receiver to the frames of this generator."""
     return {
         "interleaver": frames.interleaver,
+        "pilots": frames.pilots,
         "branches": frames.channel.branches is not None,
         "time_varying": frames.channel.time_varying,
     }
@@ -162,6 +184,8 @@ def receiver_for(
         raise ValueError(
             f"{value}: {key} follows from other options, and cannot be set for one receiver"
         )
+    if options.get("estimator") is not None:
+        link["time_varying"] = False  # The estimator says whether the detectors' taps vary.
     points = frames.constellation
     receiver = _find_receiver(value, frames.code, points, defaults or {}, options | link, seed)
     check_same_points(os.fspath(value), receiver.constellation, points, resent=True)

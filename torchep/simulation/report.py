@@ -23,14 +23,19 @@ COLUMNS = (
 def write_csv(results: Results, path: StrPath) -> None:
     """Write one row for each receiver, Eb/N0 and round that was run."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, COLUMNS, lineterminator="\n")
+    columns = [*COLUMNS, *(["tap_error_db"] if _has_estimates(results) else [])]
+    writer = csv.DictWriter(text, columns, lineterminator="\n", extrasaction="ignore")
     writer.writeheader()
     writer.writerows(map(_row, results.points()))
     write_text(path, text.getvalue())
 
 
+def _has_estimates(results: Results) -> bool:
+    return any(tally.taps for tally in results.tallies.values())
+
+
 def _row(point: Point) -> dict[str, Any]:
-    row = {key: value for key, value in vars(point).items() if key in COLUMNS}
+    row = dict(vars(point))
     for name, estimate in ("ber", point.ber), ("fer", point.fer):
         row[name] = estimate.value
         row[f"{name}_low"], row[f"{name}_high"] = f"{estimate.low:.6g}", f"{estimate.high:.6g}"
@@ -47,7 +52,8 @@ def results_table(results: Results) -> Table:
     """Return the last round of every point, for Rich to print."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     table.add_column("receiver", overflow="fold")
-    for title in ("Eb/N0", "frames", "BER", "95% interval", "FER", "passes", "frames/s"):
+    titles = ["Eb/N0", "frames", "BER", "95% interval", "FER", "passes", "frames/s"]
+    for title in [*titles, *(["tap error"] if _has_estimates(results) else [])]:
         table.add_column(title, justify="right", no_wrap=True)
     for label in results.receivers:
         for index, point in enumerate(results.curve(label)):
@@ -61,6 +67,7 @@ def results_table(results: Results) -> Table:
                 format_rate(point.fer),
                 f"{point.passes:.1f}",
                 f"{point.frames_per_second:,.0f}",
+                *([] if point.tap_error_db is None else [f"{point.tap_error_db:.1f} dB"]),
             )
     return table
 

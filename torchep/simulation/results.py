@@ -16,7 +16,7 @@ from torchep.simulation.tally import GROUPS, ErrorCount, RoundCount, Tally
 
 RESULTS_FILE = "results.json"
 FORMAT = "torchep-results"
-FORMAT_VERSION = 2  # Version 1 has no errors by group.
+FORMAT_VERSION = 2  # Version 1 has no errors by group, and none of estimated taps.
 
 
 class Groups(NamedTuple):
@@ -44,6 +44,7 @@ class Point:
     fer: Estimate
     passes: float  # equalizer passes a frame, up to and including this round
     frames_per_second: float  # of the whole receiver alone, in one process
+    tap_error_db: float | None = None  # of estimated taps, relative to the true ones' energy
     groups: Groups | None = field(default=None, repr=False, compare=False)  # in the last round
 
 
@@ -99,6 +100,7 @@ class Results:
             fer=count.frames.rate(tally.frames, shared, 1),
             passes=count.passes / tally.frames,
             frames_per_second=tally.frames / tally.seconds if tally.seconds else math.inf,
+            tap_error_db=decibels(tally.taps[1 + index], tally.taps[0]) if tally.taps else None,
             groups=self._groups(tally) if index == len(tally.rounds) - 1 else None,
         )
 
@@ -109,6 +111,10 @@ class Results:
         frames = tally.group_frames(self.link["frames_per_channel"])
         bits = [count * self.link["message_length"] for count in frames]
         return Groups(json.dumps(link, sort_keys=True), tally.groups, bits)
+
+
+def decibels(error: float, energy: float) -> float:
+    return 10 * math.log10(error / energy) if error and energy else -math.inf
 
 
 def save_results(results: Results, path: StrPath) -> None:
@@ -180,7 +186,10 @@ def _decode(stored: dict[str, Any]) -> Results:
         groups = tuple(check_integer("groups", each) for each in point.get("groups", ()))
         if groups and (len(groups), sum(groups)) != (GROUPS, rounds[-1].bits.total):
             raise ValueError(f"groups must be {GROUPS} counts that add up to the errors")
-        tally = Tally(frames, check_number("seconds", point["seconds"], 0), rounds, groups)
+        taps = tuple(check_number("taps", each, 0) for each in point.get("taps", ()))
+        if len(taps) not in (0, 1 + len(rounds)):
+            raise ValueError("taps must hold their energy, and an error for each round")
+        tally = Tally(frames, check_number("seconds", point["seconds"], 0), rounds, groups, taps)
         results.tallies[label, check_number("ebn0_db", point["ebn0_db"])] = tally
     return results
 

@@ -73,9 +73,7 @@ class Stop:
             step = count - done
             if self.frame_errors is not None:
                 step = min(step, self.check_every - tally.frames % self.check_every)
-            part = slice(done, done + step)
-            seconds = outcome.seconds * step / count
-            piece = Outcome(outcome.bit_errors[part], outcome.passes[part], seconds)
+            piece = outcome.part(slice(done, done + step))
             tally, done = tally.add(piece, self.frames_per_channel), done + step
         return tally
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from torchep.checks import check_integer
+from torchep.estimation import tap_error
 from torchep.files.text import StrPath
 from torchep.receiver import TurboReceiver
 from torchep.simulation.distributed import Team, choose_device, join_team
@@ -179,7 +180,11 @@ class _Worker:
         decided, passes = result.round_bits.cpu().numpy(), result.round_passes.cpu().numpy()
         seconds = time.perf_counter() - started
         wrong = np.packbits(decided, axis=-1) ^ np.packbits(bits, axis=-1)[:, None]
-        return Outcome(np.bitwise_count(wrong).sum(axis=-1, dtype=np.int64), passes, seconds)
+        errors, taps = np.bitwise_count(wrong).sum(axis=-1, dtype=np.int64), None
+        if result.round_h is not None:
+            error, energy = tap_error(result.round_h, frames.true_h, frames.y)
+            taps = torch.cat([energy[:, None], error], 1).cpu().double().numpy()
+        return Outcome(errors, passes, seconds, taps)
 
 
 def _default_batch_size(generator: FrameGenerator, lineup: dict[str, TurboReceiver]) -> int:

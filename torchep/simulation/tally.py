@@ -16,6 +16,14 @@ class Outcome(NamedTuple):
     bit_errors: np.ndarray  # int64 [B, rounds]
     passes: np.ndarray  # int64 [B, rounds], equalizer passes up to and including each round
     seconds: float
+    # With an estimator, [B, 1 + rounds]: the energy of the taps, then of their error in each round.
+    taps: np.ndarray | None = None
+
+    def part(self, frames: slice) -> "Outcome":
+        """Some of the frames, with their share of the time."""
+        passes, taps = self.passes[frames], None if self.taps is None else self.taps[frames]
+        seconds = self.seconds * len(passes) / len(self.passes)
+        return Outcome(self.bit_errors[frames], passes, seconds, taps)
 
 
 @dataclass(frozen=True)
@@ -77,6 +85,7 @@ class Tally:
     rounds: tuple[RoundCount, ...] = ()
     # The last round's wrong bits, channel c in group c mod GROUPS. Empty where not all are known.
     groups: tuple[int, ...] = field(default=(), compare=False)
+    taps: tuple[float, ...] = ()  # the sum of `Outcome.taps`
 
     @property
     def frame_errors(self) -> int:
@@ -98,7 +107,10 @@ class Tally:
         )
         groups = self._grouped(outcome.bit_errors[:, -1], frames_per_channel)
         frames, seconds = self.frames + len(outcome.passes), self.seconds + outcome.seconds
-        return Tally(frames, seconds, rounds, groups)
+        taps = outcome.taps
+        if taps is not None:  # Frame by frame, so that no sum depends on the batches.
+            taps = np.cumsum([self.taps or [0.0] * taps.shape[1], *taps], 0)[-1]
+        return Tally(frames, seconds, rounds, groups, () if taps is None else tuple(taps.tolist()))
 
     def group_frames(self, frames_per_channel: int) -> list[int]:
         """Return the number of frames in each group."""

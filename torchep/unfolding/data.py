@@ -32,7 +32,8 @@ class FrameDataModule(LightningDataModule):
 
     Args:
         train: a `FrameGenerator`, or a `Dataset` with a length. Its items are mappings with `y`,
-            `h`, `noise_var` and the message `bits`, and it is shuffled anew on each pass.
+            `h`, `noise_var` and the message `bits`, and it is shuffled anew on each pass. An
+            estimator needs neither `h` nor `noise_var`.
         validation: likewise. By default other frames of a `train` generator; none for a dataset.
         test: likewise, for `Trainer.test` and `.predict`. By default yet other frames of the
             validation generator.
@@ -191,7 +192,9 @@ class _HeldOut:
 
 def check_fields(item: Any, name: str) -> None:
     """Refuse a frame or a batch that lacks what training needs."""
-    if not isinstance(item, Mapping) or not set(_FIELDS[:4]) <= item.keys():
+    # A receiver with an estimator needs neither h nor noise_var.
+    keys = item.keys() & _FIELDS[:4] if isinstance(item, Mapping) else set()
+    if keys not in (set(_FIELDS[:4]), {"y", "bits"}):
         got = list(item) if isinstance(item, Mapping) else f"a {type(item).__name__}"
         raise ValueError(f"{name} must be a mapping with y, h, noise_var and bits, got {got}")
 

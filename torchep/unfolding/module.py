@@ -13,11 +13,13 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
 from torchep.checks import check_choice, check_integer, check_positive
+from torchep.estimation import tap_error
 from torchep.limits import MAX_DECODER_ITERATIONS
 from torchep.protocols import Code
 from torchep.receiver import HALF_PRECISION, TurboReceiver
 from torchep.results import ReceiverResult
 from torchep.simulation.evaluation import receive, word_of
+from torchep.simulation.results import decibels
 from torchep.unfolding.board import learned_scalars, log_with_hyperparameters
 from torchep.unfolding.classes import OptimizerMaker, SchedulerMaker
 from torchep.unfolding.data import Batch, check_fields
@@ -92,6 +94,7 @@ class UnfoldingModule(LightningModule):
         self._announced = False
         self._step_losses: list[Tensor] = []
         self._counts = [0] * (2 + len(_RATES))
+        self._taps: list[Tensor] = []
         self.train()
 
     def setup(self, stage: str) -> None:
@@ -165,13 +168,17 @@ class UnfoldingModule(LightningModule):
             self._report({"train/last_loss": float(loss)})
 
     def on_validation_epoch_start(self) -> None:
-        self._counts = [0] * len(self._counts)
+        self._counts, self._taps = [0] * len(self._counts), []
 
     def validation_step(self, batch: Batch, batch_index: int = 0) -> None:
         counts = []
         for receiver in self.receiver, self._untrained:
-            wrong = _receive(receiver, batch).bits != batch["bits"]
+            result = _receive(receiver, batch)
+            wrong = result.bits != batch["bits"]
             counts += [int(wrong.sum()), int(wrong.any(-1).sum())]
+            if receiver is self.receiver and result.round_h is not None and "true_h" in batch:
+                error, energy = tap_error(result.round_h, batch["true_h"], batch["y"])
+                self._taps.append(torch.cat([energy.sum()[None], error.sum(0)]))
         counts = [wrong.numel(), wrong[..., 0].numel(), *counts]
         self._counts = [old + new for old, new in zip(self._counts, counts, strict=True)]
 
@@ -208,10 +215,15 @@ class UnfoldingModule(LightningModule):
         # Whole numbers are summed, since a mean of the batches' rates would weigh them wrongly.
         counts = torch.tensor(self._counts, dtype=torch.int64, device=self.device)
         bits, frames, *errors = self.trainer.strategy.reduce(counts, reduce_op="sum").tolist()
-        return {
+        rates = {
             f"{stage}/{name}": count / (bits if name.startswith("ber") else frames)
             for name, count in zip(_RATES, errors, strict=True)
         }
+        if self._taps:
+            sums = self.trainer.strategy.reduce(torch.stack(self._taps).sum(0), reduce_op="sum")
+            for t, error in enumerate(sums[1:].tolist()):
+                rates[f"{stage}/tap_error_db/round_{t}"] = decibels(error, sums[0].item())
+        return rates
 
     def _report(self, metrics: dict[str, float]) -> None:
         """Log metrics, the first with the hyperparameters, and flush for the checkpoint."""

@@ -9,7 +9,6 @@ from torchep.description import rebuild
 from torchep.receiver import TurboReceiver
 from torchep.simulation.evaluation import evaluating, receive
 from torchep.simulation.frames import FrameGenerator
-from torchep.simulation.options import link_options
 from torchep.storage import stored_weights
 from torchep.tunable import TRAINABLE_NAMES, Tunable
 
@@ -46,7 +45,7 @@ def make_learner(
         "shared": shared or before["shared"],
         # Points that learn must not move the untrained receiver's.
         "constellation": copy.deepcopy(untrained.constellation).requires_grad_(),
-        **link_options(generator),
+        "interleaver": generator.interleaver,
     }
     weights = stored_weights(untrained)
     has_floor_options = {"floor_mode", "variance_floor"} <= before.keys()
