@@ -49,7 +49,7 @@ class _OnDevice(Tensor):
         return tensor
 
     @classmethod
-    def __torch_dispatch__(cls, *_: Any, **__: Any) -> Any:  # type: ignore[override]
+    def __torch_dispatch__(cls, *_: Any, **__: Any) -> Any:
         raise RuntimeError("the simulated device works only inside `with Traffic()`")
 
 

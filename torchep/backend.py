@@ -81,7 +81,8 @@ def accelerated(
     served = tuple(f"{name}." for name in gradients)
 
     def attach(definition: Callable[Arguments, Result]) -> Any:
-        signature, precise = inspect.signature(definition), full_precision(definition)
+        signature = inspect.signature(definition)
+        precise: Callable[..., Result] = full_precision(definition)
 
         @uncompiled
         @wraps(definition)

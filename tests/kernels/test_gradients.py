@@ -195,3 +195,13 @@ def test_a_receiver_in_float32_has_the_gradient_of_its_definition_in_float64(nam
         loss = torch.nn.functional.binary_cross_entropy_with_logits(llr, code.encode(bits).to(llr))
         found.append(torch.stack(torch.autograd.grad(loss, [*receiver.parameters()])))
     assert (found[0] - found[1]).norm() < 1e-4 * found[1].norm()
+
+
+@pytest.mark.parametrize("name", ["d-bep", "d-fep", "s-ep2"])
+def test_an_empty_batch_has_an_empty_gradient(name):
+    code, qam = ep.LDPCCode.regular(192), ep.Constellation.qam(64)
+    _, y, h, noise_var = send(code, qam, PROAKIS_C, 19, 1)
+    y = y[:0].requires_grad_()
+    detector = ep.build_receiver(name, code, qam, trainable="all").detectors[0]
+    detector(y, h, noise_var).llr.sum().backward()
+    assert not any(x.grad.any() for x in detector.parameters() if x.grad is not None)
