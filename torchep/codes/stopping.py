@@ -7,23 +7,28 @@ from torch import Tensor
 
 from torchep.modes import has_values
 
-# A syndrome has stalled if an iteration leaves no fewer checks failing, and they outnumber those
-# that it changed by this factor and this margin. A frame that may still decode keeps changing, even
-# while it gets no better; the margin spares a small trapping set, which a frame can escape late.
-STALL_FACTOR, STALL_MARGIN = 5, 32
 # Finding the frames that are done makes the host wait for a device, so it looks only this often.
 _ITERATIONS_A_WAIT = 10
 
 
 class Rule(NamedTuple):
+    """When to stop.
+
+    A syndrome has stalled if an iteration leaves no fewer checks failing, and they outnumber those
+    that it changed by a factor and a margin. A frame that may still decode keeps changing, even
+    while it gets no better. The margin spares a small trapping set, which a frame can leave late.
+    """
+
     max_iterations: int
     early_stop: bool
+    stall_factor: int = 5
+    stall_margin: int = 32
 
-
-def has_stalled(syndrome: Tensor, before: Tensor) -> Tensor:
-    """[B], from the failing checks [checks, B] after an iteration and before it."""
-    weight, changes = syndrome.sum(0), (syndrome != before).sum(0)
-    return (weight >= before.sum(0)) & (weight >= STALL_FACTOR * changes + STALL_MARGIN)
+    def has_stalled(self, syndrome: Tensor, before: Tensor) -> Tensor:
+        """[B], from the failing checks [checks, B] after an iteration and before it."""
+        weight, changes = syndrome.sum(0), (syndrome != before).sum(0)
+        least = self.stall_factor * changes + self.stall_margin
+        return (weight >= before.sum(0)) & (weight >= least)
 
 
 class Outcome:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchep.backend import accelerated
 from torchep.codes.graphs import Tanner
-from torchep.codes.stopping import Outcome, Rule, has_stalled
+from torchep.codes.stopping import Outcome, Rule
 from torchep.launchers import decoder as launchers
 from torchep.tensors import chunk_rows, in_chunks
 
@@ -74,7 +74,7 @@ def _in_layers(
         if last or rule.early_stop:
             syndrome = _syndrome(posterior.detach().index_select(0, edges), graph)
             solved = _is_codeword(posterior, syndrome)
-            stopped = solved if before is None else solved | has_stalled(syndrome, before)
+            stopped = solved if before is None else solved | rule.has_stalled(syndrome, before)
             outcome.record(posterior - channel, solved, stopped, iteration)
             before = syndrome
             if not last and (left := outcome.retire(iteration)) is not None:

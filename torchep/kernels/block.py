@@ -8,20 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from torchep.kernels.lanes import LANES, conj, constant, maximum, real, store, zeros
-from torchep.kernels.runtime import inline, kernel
+from torchep.kernels.lanes import LANES, conj, constant, maximum, prefetch, real, zeros
+from torchep.kernels.runtime import inline, kernel, uncounted
 from torchep.kernels.tiles import (
     TINY,
+    allocate_square,
     allocate_tile,
     hermitian_product,
     load_tile,
     ring_size,
     slot,
+    store_columns,
     tap,
 )
 
 # Rounding leaves about this much of a symbol's energy in its pivot.
 RESOLUTION = 1e-16
+# Symbols are fetched into the cache this many steps early.
+_AHEAD = 4
 
 
 @inline
@@ -46,7 +50,7 @@ def allocate_window(memory: int, like: Any) -> tuple[Any, Any, Any]:
     return zeros((size, memory + 1), like), zeros((size,), like), zeros((memory + 1,), like)
 
 
-@inline
+@uncounted
 def gram_entry(h: Any, k: int, offset: int) -> Any:
     """(HᴴH)[k + offset, k]."""
     total = constant(h[0, 0, 0], 0.0)
@@ -56,45 +60,55 @@ def gram_entry(h: Any, k: int, offset: int) -> Any:
     return total
 
 
-@inline
-def set_normal_equations(y: Any, h: Any, factor: Any) -> None:
-    """Fill the factor with G = HᴴH and b = Hᴴy."""
+@uncounted
+def _set_equation(k: int, y: Any, h: Any, factor: Any) -> None:
     columns, pivots, targets, _ = factor
     symbols, memory = columns.shape
-    for k in range(symbols):
-        changed = k == 0 or h.shape[1] > 1
-        pivots[k] = real(gram_entry(h, k, 0)) if changed else pivots[0]
-        for d in range(memory):
-            if k + 1 + d >= symbols:
-                columns[k, d] = constant(y[0, 0], 0.0)
-            else:
-                columns[k, d] = gram_entry(h, k, d + 1) if changed else columns[0, d]
-        total = constant(y[0, 0], 0.0)
-        for branch in range(len(h)):
-            for lag in range(memory + 1):
-                total += conj(tap(h, branch, k + lag, lag)) * y[branch, np.uint64(k + lag)]
-        targets[k] = total
+    changed = k == 0 or h.shape[1] > 1
+    pivots[k] = real(gram_entry(h, k, 0)) if changed else pivots[0]
+    for d in range(memory):
+        if k + 1 + d >= symbols:
+            columns[k, d] = constant(y[0, 0], 0.0)
+        else:
+            columns[k, d] = gram_entry(h, k, d + 1) if changed else columns[0, d]
+    total = constant(y[0, 0], 0.0)
+    for branch in range(len(h)):
+        for lag in range(memory + 1):
+            total += conj(tap(h, branch, k + lag, lag)) * y[branch, np.uint64(k + lag)]
+    targets[k] = total
 
 
-@inline
-def factorise(precision: Any, shift: Any, factor: Any) -> None:
-    """Eliminate the symbols from the first on, in place."""
+@uncounted
+def _eliminate(k: int, precision: Any, shift: Any, factor: Any) -> None:
     columns, pivots, targets, inverses = factor
     symbols, memory = columns.shape
-    for k in range(symbols):
-        pivot = pivots[k] = maximum(pivots[k], TINY)
-        inverse = inverses[k] = 1.0 / (pivot + precision[k])
-        mean = (targets[k] + shift[k]) * inverse
-        for d in range(min(memory, symbols - 1 - k)):
-            later, coupling = np.uint64(k + 1 + d), columns[k, d]
-            ratio = conj(coupling) * inverse
-            pivots[later] -= real(coupling * ratio)
-            targets[later] -= coupling * mean
-            for e in range(memory - 1 - d):
-                columns[later, e] -= columns[k, np.uint64(d + 1 + e)] * ratio
+    pivot = pivots[k] = maximum(pivots[k], TINY)
+    inverse = inverses[k] = 1.0 / (pivot + precision[k])
+    mean = (targets[k] + shift[k]) * inverse
+    for d in range(min(memory, symbols - 1 - k)):
+        later, coupling = np.uint64(k + 1 + d), columns[k, d]
+        ratio = conj(coupling) * inverse
+        pivots[later] -= real(coupling * ratio)
+        targets[later] -= coupling * mean
+        for e in range(memory - 1 - d):
+            columns[later, e] -= columns[k, np.uint64(d + 1 + e)] * ratio
 
 
-@inline
+@uncounted
+def set_normal_equations(y: Any, h: Any, factor: Any) -> None:
+    """Fill the factor with G = HᴴH and b = Hᴴy."""
+    for k in range(len(factor[0])):
+        _set_equation(k, y, h, factor)
+
+
+@uncounted
+def factorise(precision: Any, shift: Any, factor: Any) -> None:
+    """Eliminate the symbols from the first on, in place."""
+    for k in range(len(factor[0])):
+        _eliminate(k, precision, shift, factor)
+
+
+@uncounted
 def absorb(k: int, precision: Any, shift: Any, factor: Any, window: Any) -> tuple[Any, Any]:
     """Put symbol k at the head of the window. Return its extrinsic mean and variance."""
     columns, pivots, targets, inverses = factor
@@ -114,18 +128,44 @@ def absorb(k: int, precision: Any, shift: Any, factor: Any, window: Any) -> tupl
     return (target - shift * spread) * scale, (1.0 + spread) * scale
 
 
+@uncounted
+def _prefetch_symbol(k: int, precision: Any, shift: Any, factor: Any) -> None:
+    """A long frame's factor lies beyond the cache, and is swept in too many streams to foresee."""
+    columns, pivots, targets, inverses = factor
+    for d in range(columns.shape[1]):
+        prefetch(columns, k * columns.shape[1] + d)
+    prefetch(pivots, k)
+    prefetch(targets, k)
+    prefetch(inverses, k)
+    prefetch(precision, k)
+    prefetch(shift, k)
+
+
+@uncounted
+def _solve(tile: Any, factor: Any, window: Any) -> None:
+    """Replace the tile's precisions and shifts with the extrinsic variances and means."""
+    (y, h, precision, shift), (symbols, memory) = tile, factor[0].shape
+    # Each equation is set just before elimination reaches it, which saves a pass over memory.
+    for k in range(symbols + memory):
+        _prefetch_symbol(k + _AHEAD, precision, shift, factor)
+        if k < symbols:
+            _set_equation(k, y, h, factor)
+        if k >= memory:
+            _eliminate(k - memory, precision, shift, factor)
+    for k in range(symbols - 1, -1, -1):
+        _prefetch_symbol(k - _AHEAD, precision, shift, factor)
+        shift[k], precision[k] = absorb(k, precision[k], shift[k], factor, window)
+
+
 @kernel
 def equalize(start: int, stop: int, channel: Any, site: Any, mean: Any, var: Any) -> None:
     """Set `mean` and `var` [B, N] to the extrinsics given `site` (precision, shift)."""
     symbols = mean.shape[1]
-    tile = y, h, precision, shift = allocate_tile(channel, symbols)
+    tile = y, h, variances, means = allocate_tile(channel, symbols)
     factor = allocate_factor(symbols, h.shape[2] - 1, y[0, 0])
     window = allocate_window(h.shape[2] - 1, y[0, 0])
     for row in range(start, stop, LANES):
         load_tile(channel, site, row, tile)
-        set_normal_equations(y, h, factor)
-        factorise(precision, shift, factor)
-        for k in range(symbols - 1, -1, -1):
-            extrinsic_mean, extrinsic_var = absorb(k, precision[k], shift[k], factor, window)
-            store(mean, row, k, extrinsic_mean)
-            store(var, row, k, extrinsic_var)
+        _solve(tile, factor, window)
+        store_columns(mean, row, means, allocate_square(mean))
+        store_columns(var, row, variances, allocate_square(var))

@@ -163,7 +163,7 @@ def _decode_singly(
 
 @kernel
 def decode_layered(start: int, stop: int, llr: Any, graphs: Any, rule: Any, results: Any) -> None:
-    """Like `sum_product.decode`; `rule` also has the factor and the margin that define a stall."""
+    """The arguments are those of `sum_product.decode`."""
     together, like = stop - start > FEW_FRAMES, load(llr, 0, 0)
     state = (
         allocate_messages(llr.shape[1] * together, like),

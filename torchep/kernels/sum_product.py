@@ -62,7 +62,7 @@ def _decode_together(
     start: int, stop: int, llr: Any, graph: Any, rule: Any, results: Any, messages: Any
 ) -> tuple[Any, Any]:
     """Decode all but the last few frames. Return the lanes of those, and each lane's frame."""
-    (max_iterations, early_stop), (extrinsic_llr, converged, iterations) = rule, results
+    (max_iterations, early_stop, _, _), (extrinsic_llr, converged, iterations) = rule, results
     check_starts, edge_variables, starts, edges, largest_check = graph
     like, length = messages[0], llr.shape[1]
     channel, extrinsic = zeros((length,), like), zeros((length,), like)
@@ -116,7 +116,7 @@ def _decode_singly(
     lanes: Any, frames: Any, llr: Any, graphs: Any, rule: Any, results: Any, begun: Any
 ) -> None:
     """Finish frame frames[i] for each i of `lanes`, from lane i of `begun` if it has begun."""
-    (max_iterations, early_stop), (extrinsic_llr, converged, iterations) = rule, results
+    (max_iterations, early_stop, _, _), (extrinsic_llr, converged, iterations) = rule, results
     plain_starts, _, _, _, largest_check = graphs[0]
     check_starts, check_edges, starts, edges, variables, edge_places = graphs[1]
     like, tiles = begun[0], len(variables)
@@ -148,8 +148,7 @@ def _decode_singly(
 def decode(start: int, stop: int, llr: Any, graphs: Any, rule: Any, results: Any) -> None:
     """Decode llr[start:stop] ([frames, n]), given the plain graph and the tiled one.
 
-    `rule` is (max_iterations, early_stop) and `results` is (extrinsic LLRs, converged, iterations),
-    with the iterations at zero.
+    `rule` is a `Rule`. `results` is (extrinsic LLRs, converged, iterations), the last at zero.
     """
     together = stop - start > FEW_FRAMES
     messages = allocate_messages(graphs[0][0][-1] * together, load(llr, 0, 0))

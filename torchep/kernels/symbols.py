@@ -24,7 +24,7 @@ from torchep.kernels.lanes import (
     where,
     zeros,
 )
-from torchep.kernels.runtime import inline, kernel
+from torchep.kernels.runtime import inline, kernel, uncounted
 
 # Fewer symbols than this are done before another thread has woken.
 GRAIN = 256 * LANES
@@ -34,26 +34,26 @@ _CERTAIN = 1e30
 _FAINT = 1e-17
 
 
-@inline
+@uncounted
 def load_setting(values: Any, row: int, column: int, like: Any) -> Any:
     """`load`, for values of which one may stand for all."""
     return constant(like, values[0, 0]) if values.size == 1 else load(values, row, column)
 
 
-@inline
+@uncounted
 def load_rule(rule: Any, row: int, column: int, like: Any) -> Any:
     damping, floor, added, turns, shift_turns = rule
     damping_here = load_setting(damping, row, column, like)
     return damping_here, load_setting(floor, row, column, like), added, turns, shift_turns
 
 
-@inline
+@uncounted
 def load_llrs(prior_llr: Any, row: int, symbol: int, llr: Any) -> None:
     for bit in range(len(llr)):
         llr[bit] = load(prior_llr, row, symbol * len(llr) + bit)
 
 
-@inline
+@uncounted
 def _set_log_prior(alphabet: Any, component: int, llr: Any, weights: Any) -> None:
     positions = alphabet[1]
     weights[0] = constant(weights[0], 0.0)
@@ -65,7 +65,7 @@ def _set_log_prior(alphabet: Any, component: int, llr: Any, weights: Any) -> Non
             weights[2 * i], weights[2 * i + 1] = weights[i] + clear, weights[i] + set_
 
 
-@inline
+@uncounted
 def add_log_likelihood(
     alphabet: Any, component: int, mean: Any, precision: Any, weights: Any
 ) -> Any:
@@ -86,7 +86,7 @@ def add_log_likelihood(
     return largest
 
 
-@inline
+@uncounted
 def component_moments(
     alphabet: Any, component: int, mean: Any, precision: Any, llr: Any, weights: Any
 ) -> tuple[Any, Any, Any, Any]:
@@ -112,7 +112,7 @@ def component_moments(
     return x, y, spread / total, total
 
 
-@inline
+@uncounted
 def moments(alphabet: Any, mean: Any, precision: Any, llr: Any, weights: Any) -> tuple[Any, Any]:
     """The mean and variance of the points, weighted by a Gaussian and by the prior `llr` [Q]."""
     real_part = imaginary_part = var = constant(precision, 0.0)
@@ -128,7 +128,7 @@ def floored(var: Any, floor: Any, added: bool) -> Any:
     return var + floor if added else maximum(var, floor)
 
 
-@inline
+@uncounted
 def refined(
     alphabet: Any, rule: Any, mean: Any, var: Any, llr: Any, precision: Any, shift: Any, work: Any
 ) -> tuple[Any, Any]:
@@ -198,7 +198,7 @@ def refine(
         store(result[1], row, 0, shift)
 
 
-@inline
+@uncounted
 def log_sum(log_weights: Any, mask: int, value: int) -> Any:
     """Log-sum-exp over the labels with label & mask == value."""
     largest = log_weights[value]

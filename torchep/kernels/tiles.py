@@ -7,8 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from torchep.kernels.lanes import abs2, conj, constant, load, maximum, widen, zeros
-from torchep.kernels.runtime import inline
+from torchep.kernels.lanes import (
+    LANES,
+    abs2,
+    cast,
+    conj,
+    constant,
+    load,
+    maximum,
+    store,
+    transpose,
+    widen,
+    zeros,
+)
+from torchep.kernels.runtime import inline, uncounted
 
 # Stands in for a zero precision.
 TINY = 1e-30
@@ -30,23 +42,49 @@ def allocate_tile(channel: Any, symbols: int) -> tuple[Any, Any, Any, Any]:
     )
 
 
+@uncounted
+def _load_columns(array: Any, row: int, first: int, gain: Any, target: Any, square: Any) -> None:
+    """target[k] = gain · load(array, row, first + k). A square at a time, it reads along rows."""
+    for start in range(0, len(target), LANES):
+        for i in range(LANES):
+            square[i] = load(array[min(row + i, len(array) - 1)], first + start, 0)
+        transpose(square)
+        for k in range(start, min(start + LANES, len(target))):
+            target[np.uint64(k)] = widen(square[k - start]) * gain
+
+
+@uncounted
+def store_columns(array: Any, row: int, source: Any, square: Any) -> None:
+    """store(array, row, k, source[k]) for every k. `square` is [LANES], in the array's type."""
+    for start in range(0, len(source), LANES):
+        for k in range(LANES):
+            square[k] = cast(source[min(start + k, len(source) - 1)], square[0])
+        transpose(square)
+        for i in range(min(LANES, len(array) - row)):
+            store(array[row + i], start, 0, square[i])
+
+
+@inline
+def allocate_square(array: Any) -> Any:
+    return zeros((LANES,), load(array, 0, 0))
+
+
 @inline
 def load_tile(channel: Any, site: Any, row: int, tile: Any) -> None:
     samples, taps, gains, length = channel
     y, h, precision, shift = tile
     for branch in range(len(y)):
         gain = load(gains, row, branch)
-        for n in range(y.shape[1]):
-            y[branch, n] = widen(load(samples, row, branch * y.shape[1] + n)) * gain
+        _load_columns(samples, row, branch * y.shape[1], gain, y[branch], allocate_square(samples))
         for n in range(h.shape[1]):
             for lag in range(length):
                 column = (branch * h.shape[1] + n) * length + lag
                 h[branch, n, lag] = widen(load(taps, row, column)) * gain
-    for k in range(len(precision)):
-        precision[k], shift[k] = widen(load(site[0], row, k)), widen(load(site[1], row, k))
+    _load_columns(site[0], row, 0, 1.0, precision, allocate_square(site[0]))
+    _load_columns(site[1], row, 0, 1.0, shift, allocate_square(site[1]))
 
 
-@inline
+@uncounted
 def tap(h: Any, branch: int, sample: int, lag: int) -> Any:
     """The weight of symbol `sample − lag` in that sample."""
     return h[np.uint64(branch), np.uint64(min(sample, h.shape[1] - 1)), np.uint64(lag)]
@@ -78,12 +116,12 @@ def ring_size(count: int) -> int:
     return size
 
 
-@inline
+@uncounted
 def slot(ring: Any, position: int) -> Any:
     return np.uint64(position & (len(ring) - 1))
 
 
-@inline
+@uncounted
 def hermitian_product(ring: Any, base: int, size: int, vector: Any, result: Any) -> None:
     """result = A·vector, where A[j + d, j] = ring[base + j, d]. Moving `base` slides A."""
     for i in range(size):

@@ -1,20 +1,19 @@
-"""Runs the kernels of `torchep.codes.sum_product.decode`."""
+"""Runs the kernels of `torchep.codes.sum_product.decode`, whose arguments these are."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchep.backend import launch
-from torchep.codes.graphs import Tanner
-from torchep.codes.stopping import STALL_FACTOR, STALL_MARGIN, Rule
 from torchep.launchers.memory import room
 
 # The backward pass keeps about this many messages of each frame before it turns to checkpoints.
 _TAPE_MESSAGES = 2**19
 
 
-def decode(llr: Tensor, _: Tensor, graph: Tanner, rule: Rule) -> tuple[Tensor, ...]:
+def decode(llr: Tensor, _: Tensor, graph: Any, rule: Any) -> tuple[Tensor, ...]:
     from torchep.kernels import layered, sum_product
 
     frames = len(llr)
@@ -24,20 +23,17 @@ def decode(llr: Tensor, _: Tensor, graph: Tanner, rule: Rule) -> tuple[Tensor, .
         llr.new_zeros(frames, dtype=torch.int64),
     )
     kernel = layered.decode_layered if graph.layered else sum_product.decode
-    stop = (*rule, STALL_FACTOR, STALL_MARGIN) if graph.layered else rule
-    launch(kernel, frames, llr, (graph.plain, graph.tiled), stop, results, grain=1)
+    launch(kernel, frames, llr, (graph.plain, graph.tiled), rule, results, grain=1)
     return torch.add(llr, results[0], out=room(llr)), *results
 
 
-def record(
-    llr: Tensor, edges: Tensor, graph: Tanner, rule: Rule
-) -> tuple[tuple[Tensor, ...], Tensor]:
+def record(llr: Tensor, edges: Tensor, graph: Any, rule: Any) -> tuple[tuple[Tensor, ...], Tensor]:
     results = decode(llr, edges, graph, rule)
     return results, results[-1].to(llr.dtype)
 
 
 def decode_backward(
-    gradient: tuple[Tensor, ...], depths: Tensor, llr: Tensor, edges: Tensor, graph: Tanner, _: Rule
+    gradient: tuple[Tensor, ...], depths: Tensor, llr: Tensor, edges: Tensor, graph: Any, _: Any
 ) -> dict[str, Tensor]:
     from torchep.kernels.sum_product_backward import pull_back
 

@@ -21,9 +21,10 @@ from torchep.kernels.lanes.arithmetic import (
     where,
     widen,
 )
+from torchep.kernels.lanes.columns import load, store, transpose
 from torchep.kernels.lanes.elementary import exp, log
-from torchep.kernels.lanes.indexing import gather, scatter
-from torchep.kernels.lanes.memory import load, numbers, store, zeros
+from torchep.kernels.lanes.indexing import gather, prefetch, scatter
+from torchep.kernels.lanes.memory import numbers, zeros
 from torchep.kernels.lanes.model import LANES
 
 __all__ = [
@@ -44,9 +45,11 @@ __all__ = [
     "maximum",
     "minimum",
     "numbers",
+    "prefetch",
     "real",
     "scatter",
     "store",
+    "transpose",
     "where",
     "widen",
     "zeros",

@@ -17,6 +17,7 @@ from torchep.kernels.lanes.model import LANES, Lanes
 _WORD = ir.IntType(32)
 # Tables are walked in order, so an item can be fetched into the cache this many rows early.
 _ROWS_AHEAD = 96
+_CACHE_LINE = 64
 
 
 def _kind(array: Any) -> Lanes:
@@ -40,12 +41,29 @@ def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> None:
     rows, row = context.make_array(signature.args[1])(context, builder, values[1]).nitems, values[2]
     later = builder.add(row, row.type(_ROWS_AHEAD))
     later = builder.select(builder.icmp_signed("<", later, rows), later, row)
-    (pointer,) = _pointers(context, builder, signature, [*values[:2], later])
+    _hint(builder, *_pointers(context, builder, signature, [*values[:2], later]))
+
+
+def _hint(builder: Any, pointer: Any) -> None:
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
     hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     for_writing, nearest_cache, is_data = _WORD(1), _WORD(3), _WORD(1)
     address = builder.bitcast(pointer, cgutils.voidptr_t)
     builder.call(hint, [address, for_writing, nearest_cache, is_data])
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, place: Any) -> Any:
+    """Fetch the item at a flat place into the cache. A place outside the array does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        first = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        for offset in range(0, context.get_abi_sizeof(data.type.pointee), _CACHE_LINE):
+            _hint(builder, builder.gep(first, [_WORD(offset)]))
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), generate
 
 
 @intrinsic
