@@ -200,7 +200,7 @@ class TurboReceiver(nn.Module):
 
 def _surest(decoding: Decoding) -> Tensor:
     """The LLRs for the estimator: a codeword's bits, or else what the samples have not said."""
-    decided = decoding.llr.detach().sign() * CERTAIN
+    decided = decoding.llr.detach().sign().mul_(CERTAIN)
     return torch.where(decoding.converged[:, None], decided, decoding.extrinsic)
 
 

@@ -135,7 +135,7 @@ class ChannelEstimator(nn.Module):
         def of_chunk(score: Tensor, misfit: Tensor, *rest: Tensor) -> Belief:
             return scoring_step(Belief(*rest[3:]), score, misfit, Data(*rest[:3]), knots, size)
 
-        rows = chunk_rows(y.device, knots.workspace(2 * y.shape[1] * max(self.length, 8)))
+        rows = chunk_rows(y.device, knots.workspace(2 * y.shape[1] * max(self.length, 3)))
         return Belief(*in_chunks(of_chunk, rows, score, misfit, *data, *belief))
 
     def _check(self, y: Tensor, symbols: SoftSymbols) -> None:

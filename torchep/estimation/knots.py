@@ -87,13 +87,13 @@ class Knots:
 
     def workspace(self, size: int) -> int:
         """About the bytes that `smooth` and its inputs take for one set of D = `size` processes."""
-        return 64 * size**2 * (2 * self.count + len(self._windows[1]) * self.shapes**2)
+        return 48 * size**2 * (2 * self.count + len(self._windows[1]) * self.shapes**2)
 
 
 def _mix(weights: Tensor, values: Tensor) -> Tensor:
-    """`weights @ values` in real arithmetic, which is several times quicker for small matrices."""
+    """`weights @ values` as one real product, which is much quicker than many small ones."""
     if not values.is_complex():
-        return weights @ values
+        return torch.einsum("ab,...bc->...ac", weights, values).contiguous()
     return torch.view_as_complex(
         _mix(weights, torch.view_as_real(values).flatten(-2)).unflatten(-1, (-1, 2))
     )

@@ -1,4 +1,4 @@
-"""The gradient of the likelihood's slope: into the symbols' posterior, then as for the equalizer."""
+"""The gradient of the likelihood's slope: into the posterior, then as for the equalizer."""
 
 from typing import Any
 
