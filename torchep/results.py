@@ -1,7 +1,8 @@
 """What the turbo loop returns, and how it is collected while frames leave the batch."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from collections import namedtuple
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ class Round(NamedTuple):
     """The decoder's extrinsic output, likewise."""
 
 
-class _Decisions(NamedTuple):
+class ReceiverResult(NamedTuple):
     bits: Tensor
     """The message [..., k], uint8. Without a code, hard decisions [..., N·Q]."""
     converged: Tensor
@@ -42,20 +43,34 @@ class _Decisions(NamedTuple):
     history: tuple[Round, ...]
     """One entry a round with `trace=True`; otherwise empty."""
 
+    @property
+    def h(self) -> Tensor | None:
+        """The estimated taps [..., (R,) (N + L − 1,) L]; None where the channel was given."""
+        return None
 
-class ReceiverResult(_Decisions):
-    """A named tuple of the fields above. The estimates are attributes, None for a told channel."""
+    @property
+    def noise_var(self) -> Tensor | None:
+        """The estimated E|w|² [..., (R)], likewise."""
+        return None
 
-    h: Tensor | None = None
-    """The estimated taps [..., (R,) (N + L − 1,) L]."""
-    noise_var: Tensor | None = None
-    """The estimated E|w|² [..., (R)]."""
-    round_h: Tensor | None = None
-    """`h` after each round [..., T + 1, R, S, L], always with both axes. S is 1 for fixed taps;
-    otherwise at most 32 samples, spread evenly over the frame, are kept."""
+    @property
+    def round_h(self) -> Tensor | None:
+        """`h` after each round [..., T + 1, R, S, L], always with both axes.
+
+        S is 1 for fixed taps. Of fading ones at most 32 rows are kept, spread over the frame.
+        """
+        return None
 
 
-_DECISIONS, _ESTIMATES = ReceiverResult._fields[:-1], ("h", "noise_var", "round_h")
+if TYPE_CHECKING:
+    EstimatedResult = ReceiverResult
+else:
+    _Longer = namedtuple("_Longer", [*ReceiverResult._fields, "h", "noise_var", "round_h"])
+
+    class EstimatedResult(_Longer, ReceiverResult):
+        """With the estimates as three more fields, so that they follow wherever tuples go."""
+
+        __slots__ = ()
 
 
 class Ledger:
@@ -140,27 +155,22 @@ class Ledger:
     def result(self) -> ReceiverResult:
         skipped = self._total_rounds - len(self._by_round)
         rounds = self._by_round + self._by_round[-1:] * skipped
-        fields = self._kept | {"rounds": self._rounds, "passes": self._passes}
+        fields: dict[str, Any] = self._kept | {"rounds": self._rounds, "passes": self._passes}
         fields |= {name: torch.stack([each[name] for each in rounds], 1) for name in rounds[0]}
-        return _result(fields, (*self._history, *self._history[-1:] * skipped))
-
-
-def _result(fields: Mapping[str, Tensor], history: tuple[Round, ...]) -> ReceiverResult:
-    result = ReceiverResult._make([*(fields[name] for name in _DECISIONS), history])
-    vars(result).update({name: fields[name] for name in _ESTIMATES if name in fields})
-    return result
+        fields["history"] = (*self._history, *self._history[-1:] * skipped)
+        kind = EstimatedResult if "h" in fields else ReceiverResult
+        return kind._make(fields[name] for name in kind._fields)
 
 
 def join_results(parts: Iterable[ReceiverResult], batch: torch.Size) -> ReceiverResult:
     """The results of consecutive parts of a flat batch, as one result with the shape `batch`."""
 
-    def join(tensors: Sequence[Tensor]) -> Tensor:
-        return unflatten_batch(tensors[0] if len(tensors) == 1 else torch.cat(list(tensors)), batch)
+    def join(tensors: tuple[Tensor, ...]) -> Tensor:
+        return unflatten_batch(tensors[0] if len(tensors) == 1 else torch.cat(tensors), batch)
 
     results = list(parts)
-    names = [*_DECISIONS, *vars(results[0])]
-    rounds = zip(*(each.history for each in results), strict=True)
-    return _result(
-        {name: join([getattr(each, name) for each in results]) for name in names},
-        tuple(Round(*map(join, zip(*pieces, strict=True))) for pieces in rounds),
-    )
+    kind = type(results[0])
+    fields = dict(zip(kind._fields, zip(*results, strict=True), strict=True))
+    rounds = zip(*fields.pop("history"), strict=True)
+    history = tuple(Round(*map(join, zip(*pieces, strict=True))) for pieces in rounds)
+    return kind(**{name: join(pieces) for name, pieces in fields.items()}, history=history)

@@ -4,7 +4,9 @@ import pickle
 
 import pytest
 import torch
+from lightning_utilities import apply_to_collection
 from torch import nn
+from torch.utils._pytree import tree_map
 
 import torchep as ep
 from torchep.channels import FixedChannel, JakesChannel, RayleighChannel
@@ -13,19 +15,17 @@ from torchep.estimation.base import ChannelEstimate, behind_each_sample
 from torchep.estimation.estimator import ChannelEstimator
 from torchep.estimation.pilots import Pilots
 from torchep.presets import RECEIVER_NAMES
+from torchep.results import ReceiverResult
 from torchep.simulation import FrameGenerator
+from torchep.simulation.options import link_options
 
 QPSK, BPSK = ep.Constellation.qam(4), ep.Constellation.pam(2)
 CODE = ep.LDPCCode.regular(256)
 
 
-def receiver_for(link, estimator=None, name="d-bep", rounds=3, backend="torch", **options):
-    layout = {"branches": bool(link.channel.branches), "time_varying": link.channel.time_varying}
-    built = ep.build_receiver(
-        name, link.code, link.constellation, turbo_iterations=rounds - 1, backend=backend, **layout
-    )
-    parts = {"pilots": link.pilots, "estimator": estimator, "interleaver": link.interleaver}
-    return ep.TurboReceiver(list(built.detectors), built.decoder, **parts, **options)
+def receiver_for(link, estimator=None, name="d-bep", rounds=3, **options):
+    options |= link_options(link) | {"turbo_iterations": rounds - 1, "backend": "torch"}
+    return ep.build_receiver(name, link.code, link.constellation, estimator=estimator, **options)
 
 
 def estimator(length, **options):
@@ -127,8 +127,21 @@ def test_a_frame_does_not_depend_on_its_batch_its_scale_or_the_tail():
         assert torch.equal(alone.rounds, whole.rounds[0, i])
         torch.testing.assert_close(alone.h / scale, whole.h[0, i], rtol=1e-3, atol=1e-3)
     assert receiver(frames.y[:0]).h.shape == (0, 5)
-    assert len(whole) == 8
-    assert torch.equal(pickle.loads(pickle.dumps(whole)).h, whole.h)
+
+
+def test_the_estimates_stay_in_the_result_and_a_told_result_keeps_its_eight_fields():
+    link = FrameGenerator(CODE, QPSK, RayleighChannel(3), pilots=Pilots.default(8, QPSK))
+    frames, receiver = link.draw(2, 9.0), receiver_for(link, estimator(3), rounds=1)
+    result = receiver(frames.y)
+    for copy in (
+        pickle.loads(pickle.dumps(result)),
+        tree_map(torch.clone, result),
+        apply_to_collection(result, torch.Tensor, torch.clone),
+        result._replace(history=()),
+    ):
+        assert isinstance(copy, ReceiverResult)
+        assert torch.equal(copy.h, result.h)
+    assert len(receiver(frames.y, frames.h, frames.noise_var)) == 8
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -155,10 +168,10 @@ def test_an_estimator_of_ones_own_fits_the_slot():
     frames = link.draw(6, 9.0)
     result = receiver_for(link, LeastSquares(), rounds=5)(frames.y)
     assert torch.equal(result.bits, frames.bits)
-    wrong = LeastSquares()
+    wrong, fixed = LeastSquares(), receiver_for(link)
     wrong.time_varying = True
     with pytest.raises(ValueError, match="time_varying=True"):
-        receiver_for(link, wrong)
+        ep.TurboReceiver(fixed.detectors, fixed.decoder, pilots=link.pilots, estimator=wrong)
     wrong.time_varying, wrong.forward = False, lambda y, *_: ChannelEstimate(y, y.real[:, 0])
     with pytest.raises(ValueError, match=r"must return h \[6, 3\] and noise_var \[6\]"):
         receiver_for(link, wrong)(frames.y)

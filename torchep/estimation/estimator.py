@@ -102,7 +102,10 @@ class ChannelEstimator(nn.Module):
 
         data = _data_around(knots, symbols, self.length)
         energy = ((data.energy + data.var) * data.number).sum(1, True) / data.number.sum(1, True)
-        belief = self._start(y, symbols, knots, energy) if previous is None else previous.state
+        if previous is None:
+            belief = self._start(y, symbols, knots, energy)
+        else:
+            belief = previous.state._replace(move=torch.zeros_like(previous.state.move))
         if self.reestimate and len(y):
             sharpness = 1 / (symbols.var + (_LEAST_VARIANCE * energy).to(precision))
             site, steps = Site(sharpness, symbols.mean * sharpness), self.options["steps"]

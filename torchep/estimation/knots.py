@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 # Doppler periods between knots. Straight lines then miss a Jakes process by −54 dB.
 _STEP = 0.03
 # Doppler periods in a window of the smoother. Each knot lies in the middle half of its window.
-_WINDOW = 4
+_WINDOW = 6
 _WEAKEST_SHAPE = 1e-6
 
 

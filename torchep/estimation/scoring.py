@@ -15,6 +15,7 @@ from torchep.estimation.start import LEAST_NOISE, Belief
 from torchep.gaussian import abs2
 
 _LEAST_FREQUENCIES = 16
+_NO_MOVE = 1e-12
 
 
 class Data(NamedTuple):
@@ -46,21 +47,27 @@ def scoring_step(
     power = (belief.power / belief.noise_var[..., None]).flatten(1).tile(1 + taps.is_complex())
     new, covariance = knots.smooth(information, target, power)
 
+    # A step that turns back shows that the last one overshot, and by what factor.
+    last, step = _real_vector(belief.move.transpose(1, 2) / deviation), new - old
+    turn = (step * last).sum((1, 2), True) / (last.square().sum((1, 2), True) + _NO_MOVE)
+    step = step / (1 - turn.clamp(max=0))
+
     def by_tap(x: Tensor) -> Tensor:
         return x.unflatten(-1, (1 + taps.is_complex(), branches, length))
 
     # The misfit lacks the noise that the taps were fitted to, and has what this step will explain.
-    var, moved = by_tap(covariance.diagonal(0, -2, -1)).mean(2), by_tap((new - old).square()).sum(2)
+    var, moved = by_tap(covariance.diagonal(0, -2, -1)).mean(2), by_tap(step.square()).sum(2)
     fitted = by_tap((_real_matrix(coherent) * covariance).sum(-1)).mean(2).sum(-1)
     fitted = fitted + clear * (data.number * data.energy)[..., None] * (var - moved).sum(-1)
     noisy = knots.samples - (data.number[..., None] * (1 - clear)).sum(1)
     growth = 1 + (misfit + fitted.sum(1) - knots.samples) / noisy
 
-    parts = by_tap(old + size * (new - old)).unbind(2)
-    taps = torch.complex(*parts) if taps.is_complex() else parts[0]
+    parts = by_tap(size * step).unbind(2)
+    move = ((torch.complex(*parts) if taps.is_complex() else parts[0]) * deviation).transpose(1, 2)
     noise_var = belief.noise_var * growth.clamp(0.25, 4)
     return belief._replace(
-        taps=(taps * deviation).transpose(1, 2),
+        taps=belief.taps + move,
+        move=move,
         var=(var * deviation.square()).transpose(1, 2),
         noise_var=torch.maximum(noise_var, LEAST_NOISE * belief.level),
     )

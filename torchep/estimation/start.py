@@ -20,6 +20,7 @@ class Belief(NamedTuple):
 
     taps: Tensor  # [B, R, J, L], at the knots
     var: Tensor  # likewise: the variance of their errors
+    move: Tensor  # likewise: their last step on the present symbols
     noise_var: Tensor  # [B, R]
     level: Tensor  # [B, R], the received power
     power: Tensor  # [B, R, L], the taps' prior variances
@@ -79,4 +80,5 @@ def _fit(
         noise_var = noise_var.clamp(LEAST_NOISE * level, level)
         power = whole * (1 - noise_var / level).clamp(min=0.2)[..., None]
     gram = (rows.mH * share[..., None, :]) @ rows
-    return Belief(taps, covariance.diagonal(0, -2, -1).real, noise_var, level, power, gram[:, 0])
+    var = covariance.diagonal(0, -2, -1).real
+    return Belief(taps, var, torch.zeros_like(taps), noise_var, level, power, gram[:, 0])
