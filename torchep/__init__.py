@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torchep.detectors.adjustment import Adjustment, EPView
     from torchep.detectors.bcjr import BCJRDetector
     from torchep.detectors.frequency import FrequencyEPDetector
+    from torchep.detectors.lists import ListDetector
     from torchep.detectors.parallel import EPDetector
     from torchep.detectors.serial import SerialEPDetector
     from torchep.equalizers.block import BlockEqualizer
@@ -46,6 +47,7 @@ __all__ = [
     "KalmanEqualizer",
     "LDPCCode",
     "LDPCDecoder",
+    "ListDetector",
     "Pilots",
     "SerialEPDetector",
     "Transmitter",
@@ -75,6 +77,7 @@ _MODULES = {
     "KalmanEqualizer": "equalizers.kalman",
     "LDPCCode": "codes.ldpc",
     "LDPCDecoder": "codes.decoder",
+    "ListDetector": "detectors.lists",
     "Pilots": "estimation.pilots",
     "SerialEPDetector": "detectors.serial",
     "Transmitter": "transmitter",
