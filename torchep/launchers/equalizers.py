@@ -6,12 +6,13 @@ from torch import Tensor
 
 from torchep.backend import launch
 from torchep.gaussian import Gaussian, Site
+from torchep.launchers.memory import room
 from torchep.observation import Observation
 
 
 def equalize(equalizer: Any, observation: Observation, site: Site) -> Gaussian:
     kernel, *options = equalizer.kernel(observation)
-    result = Gaussian(*(x.new_empty(x.shape) for x in (site.shift, site.precision)))
+    result = Gaussian(room(site.shift), room(site.precision))
     launch(kernel, len(result.var), observation.for_kernel(), site, *result, *options)
     return result
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchep.backend import launch
 from torchep.gaussian import Gaussian, Site
+from torchep.launchers.memory import room
 
 
 def setting(values: Tensor, like: Tensor) -> Tensor:
@@ -108,7 +109,7 @@ def project_backward(
 
 
 def refine(alphabet: Any, step: Any, extrinsic: Gaussian, prior_llr: Tensor, site: Site) -> Site:
-    new = Site(*(x.new_empty(x.shape) for x in site))
+    new = Site(*map(room, site))
     rule = _columns(*rule_of(step, site.precision))
     given = rule, prior_llr.flatten(0, -2), _columns(*extrinsic, *site)
     _launch("refine", new.precision, alphabet, *given, _columns(*new))
@@ -134,7 +135,7 @@ def refine_backward(
 
 
 def demap(alphabet: Any, message: Gaussian) -> Tensor:
-    llr = message.var.new_empty((*message.var.shape, alphabet.positions.numel()))
+    llr = room(message.var, alphabet.positions.numel())
     _launch("demap", message.var, alphabet, *_columns(*message), llr.flatten(0, -2))
     return llr
 
