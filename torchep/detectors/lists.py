@@ -72,6 +72,8 @@ class ListDetector(nn.Module):
         self.restarts = check_flag("restarts", restarts)
         self.layout = Layout.checked(branches, time_varying)
         self.backend = check_backend(backend)
+        levels = constellation.alphabet(constellation.points).coordinates
+        self._is_square = len(levels) == 2 and torch.equal(*levels)
         caution = max(self.survivors, 4) ** -0.5
         self.always_tempers = temper is not None
         self.temper = Tunable("temper", 1 - 0.7 * caution if temper is None else temper)
@@ -107,22 +109,26 @@ class ListDetector(nn.Module):
         """Square QAM on real taps is two searches on √M points, which is far cheaper than one."""
         alphabet = self.constellation.alphabet(llr)
         points = self.constellation.points.to(llr.device, observation.y.dtype)
-        levels, posterior = alphabet.coordinates, torch.zeros_like(llr)
 
         def priors_of(frames: Tensor) -> Priors:
             return Priors(alphabet, frames.reshape(-1, alphabet.positions.numel()), self.backend)
 
-        if len(levels) == 1 or not has_values(llr) or not torch.equal(*levels):
+        if not self._is_square or not has_values(llr):
             return self._search(observation, priors_of(llr), points)
         # Each frame goes its own way, so that its result does not depend on the batch.
-        rows, is_real = _on_each_axis(observation)
-        if not is_real.all():
-            whole = Observation(*(x[~is_real] for x in observation))
-            posterior[~is_real] = self._search(whole, priors_of(llr[~is_real]), points)
-        if is_real.any():
-            priors = iq.real_priors(priors_of(llr[is_real]), len(rows.y) // 2, rows.symbols)
-            found = self._search(rows, priors, levels[0, :, 0])
-            posterior[is_real] = iq.label_order(found, alphabet)
+        turned, is_real = _turned_real(observation)
+        real, others = (
+            x.nonzero()[:, 0].to(llr.device, non_blocking=True) for x in (is_real, ~is_real)
+        )
+        posterior = torch.zeros_like(llr)
+        if len(others):
+            whole = Observation(*(x[others] for x in observation))
+            posterior[others] = self._search(whole, priors_of(llr[others]), points)
+        if len(real):
+            rows = _on_each_axis(Observation(*(x[real] for x in turned)))
+            priors = iq.real_priors(priors_of(llr[real]), len(real), rows.symbols)
+            found = self._search(rows, priors, alphabet.coordinates[0, :, 0])
+            posterior[real] = iq.label_order(found, alphabet)
         return posterior
 
     def _search(self, observation: Observation, priors: Priors, points: Tensor) -> Tensor:
@@ -162,13 +168,17 @@ class ListDetector(nn.Module):
         return f"survivors={self.survivors}, backward={self.backward}"
 
 
-def _on_each_axis(observation: Observation) -> tuple[Observation, Tensor]:
-    """The I and Q of the frames whose taps are real but for a phase, and which frames they are."""
+def _turned_real(observation: Observation) -> tuple[Observation, Tensor]:
+    """The frames without the common phase of their taps, and which now have real taps (CPU)."""
     y, h, noise_var = observation
     turn = (-0.5j * h.detach().square().sum((2, 3)).angle()).exp()[..., None]
     y, h = y * turn, h * turn[..., None]
     rounding = 100 * torch.finfo(h.dtype).eps ** 2
-    is_real = (h.imag.square().sum((2, 3)) <= rounding * h.real.square().sum((2, 3))).all(1)
-    samples = torch.view_as_real(y[is_real]).movedim(-1, 1).flatten(0, 1)
-    taps, noise_var = (x[is_real].repeat_interleave(2, 0) for x in (h.real, noise_var / 2))
-    return Observation(samples, taps, noise_var), is_real
+    is_real = h.imag.square().sum((2, 3)) <= rounding * h.real.square().sum((2, 3))
+    return Observation(y, h, noise_var), is_real.all(1).cpu()
+
+
+def _on_each_axis(observation: Observation) -> Observation:
+    y, h, noise_var = observation
+    taps, noise_var = (x.repeat_interleave(2, 0) for x in (h.real, noise_var / 2))
+    return Observation(torch.view_as_real(y).movedim(-1, 1).flatten(0, 1), taps, noise_var)

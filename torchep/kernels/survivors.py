@@ -89,15 +89,14 @@ def _merge(
         while word:
             live[index(branches)] = i * _WORD + lowest_bit(word)
             branches, word = branches + 1, word & (word - 1)
-    zero = chances.dtype.type(0)
-    state, last, total = -1, chances.dtype.type(-1), zero
+    for first in range(0, branches + LANES, LANES):
+        write(weights, first, constant(spread(peak), 0.0))
+    state, last = -1, chances.dtype.type(-1)
     for i in range(branches):
         branch = live[i]
-        is_new = entered[branch] != last
-        state, last = state + is_new, entered[branch]
-        total = chances[branch] + (zero if is_new else total)
-        weights[index(state)], founders[index(state)], owners[i] = total, branch, state
-    write(weights, state + 1, spread(zero))
+        state, last = state + (entered[branch] != last), entered[branch]
+        weights[index(state)] += chances[branch]
+        founders[index(state)], owners[i] = branch, state
     return branches, state + 1
 
 

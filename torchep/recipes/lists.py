@@ -50,7 +50,7 @@ def cascade(
     **options: Any,
 ) -> list[Detector]:
     """Only the frames that `d-bep` leaves pay for the list, so it can be a longer one."""
-    own = {"survivors": survivors, "temper": temper, "prior_scale": prior_scale}
+    own: dict[str, Any] = {"survivors": survivors, "temper": temper, "prior_scale": prior_scale}
     second = m_bcjr(
         constellation, rounds, **own, **{x: options[x] for x in CONTEXT if x in options}
     )
