@@ -1,22 +1,23 @@
 """Where the time goes, how it grows, peak memory, and the start of a second process.
 
-python -m benchmarks.costs
+python -m benchmarks.costs [SECTION ...] [--threads 2]
 """
 
 import multiprocessing
-import resource
 import time
 from collections import Counter
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import torch
 
 import torchep as ep
-from benchmarks import workload
-from benchmarks.workload import FRAMES, rates
+from benchmarks import release, workload
+from benchmarks.workload import FRAMES, paired_ratio, rates
 from torchep.channels import RayleighChannel
+from torchep.codes.decoder import SCHEDULES
 from torchep.kernels import runtime
 from torchep.simulation import FrameGenerator, run_sweep
 
@@ -32,8 +33,14 @@ SIZES = [
 ]
 
 
-def shares_of_a_sweep() -> None:
+def shares() -> None:
+    for schedule in SCHEDULES:
+        shares_of_a_sweep(schedule)
+
+
+def shares_of_a_sweep(schedule: str) -> None:
     link, spent, run = workload.link(), Counter[str](), runtime.run_in_threads
+    receiver = workload.receiver("d-bep", link, decoder_schedule=schedule)
 
     def timed(name: str, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         started = time.perf_counter_ns()
@@ -42,7 +49,7 @@ def shares_of_a_sweep() -> None:
         return result
 
     def sweep() -> None:
-        run_sweep(link, ["d-bep"], workload.EBN0_DB, frames=8 * FRAMES)
+        run_sweep(link, {"d-bep": receiver}, workload.EBN0_DB, frames=8 * FRAMES)
 
     sweep()
     draw = link.draw
@@ -53,10 +60,10 @@ def shares_of_a_sweep() -> None:
         timed("all", sweep)
     total = spent.pop("all")
     spent["tensor operations and counting"] = total - spent.total()
-    print("a d-bep sweep:", ", ".join(f"{k} {v / total:.0%}" for k, v in spent.most_common()))
+    print(f"{schedule}:", ", ".join(f"{k} {v / total:.0%}" for k, v in spent.most_common()))
 
 
-def growth_of_a_round() -> None:
+def growth() -> None:
     print("µs a frame for one round of detection (S = 1, or one sweep)")
     names, cases = ("d-bep", "d-ksep", "d-fep", "s-ep"), []
     for symbols, taps, points in SIZES:
@@ -70,48 +77,67 @@ def growth_of_a_round() -> None:
         print(f"  N = {symbols}, L = {taps}, M = {points}:", ", ".join(cells))
 
 
-def tenfold() -> str:
-    """Runs in a process of its own, so that its start and its peak memory are its own."""
-    from torchep.kernels import block, sum_product, symbols
+def tenfold(schedule: str, length: int, count: int) -> None:
+    short, other = workload.link(), workload.link(length)
+    receiver, peer = (
+        workload.receiver("d-bep", x, decoder_schedule=schedule) for x in (other, short)
+    )
+    frames, others = workload.received(short), workload.received(other, count)
 
-    torch.set_num_threads(2)
-    link = workload.link()
-    receiver, frames = workload.receiver("d-bep", link), workload.received(link)
+    def five_calls(*arguments: torch.Tensor) -> None:
+        # One short call would fit between a busy machine's interruptions, and the long case not.
+        for _ in range(5):
+            peer(*arguments)
+
+    for each, arguments in (peer, frames), (receiver, others):
+        each(*(x[:1] for x in arguments))
+    turns = [rates([(receiver, others), (five_calls, frames)], turns=1) for _ in range(3)]
+    ratio = paired_ratio([(rate / count, 5 * base / FRAMES) for rate, base in turns])
+    print(f"{schedule}, {count:,} frames of {length:,} bits: {ratio} the workload's time")
+
+
+def long_flooding() -> None:
+    tenfold("flooding", 40960, FRAMES)
+
+
+def long_layered() -> None:
+    tenfold("layered", 40960, FRAMES)
+
+
+def many_frames() -> None:
+    tenfold("layered", 4096, 10 * FRAMES)
+
+
+def start_and_peak(schedule: str | None, length: int, count: int, threads: int) -> str:
+    """Runs in a process of its own. A schedule of None stands for the release."""
+    torch.set_num_threads(threads)
+    link = workload.link(length)
+    frames = workload.received(link, count)
+    if schedule is None:
+        receiver = release.receiver("d-bep", link)
+    else:
+        receiver = workload.receiver("d-bep", link, decoder_schedule=schedule)
     started = time.perf_counter()
     receiver(*(x[0] for x in frames))
     first = time.perf_counter() - started
-    kernels: list[Any] = [block.equalize, sum_product.decode, symbols.refine, symbols.demap]
-    compiled = sum(len(kernel.stats.cache_misses) for kernel in kernels)
-    lines = [f"second process: first frame after {first:.2f} s, {compiled} kernels compiled"]
-
-    def peak() -> str:
-        return (
-            f"peak so far {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB"
-        )
-
-    def ten_calls(*arguments: torch.Tensor) -> None:
-        # One short call would fit between a busy machine's interruptions, and the long case not.
-        for _ in range(10):
-            receiver(*arguments)
-
     receiver(*frames)
-    lines.append(f"the workload: {peak()}")
-    for title, length, count in (
-        ("ten times the frames", 4096, 10 * FRAMES),
-        ("a tenth of the length", 410, FRAMES),
-        ("ten times the length", 40960, FRAMES),
-    ):
-        other = workload.link(length)
-        case = workload.receiver("d-bep", other), workload.received(other, count)
-        base, rate = rates([(ten_calls, frames), case], turns=4)
-        ratio = (count / rate) / (FRAMES / base / 10)
-        lines.append(f"{title}: {ratio:.2f} times the time, {peak()}")
-    return "\n".join(lines)
+    # Linux's own count: `ru_maxrss` would inherit the parent's peak.
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return f"{schedule or 'the release'} {peak:.2f} GB (first frame after {first:.1f} s)"
+
+
+def memory() -> None:
+    link = workload.link()
+    # Compiling would count towards a peak.
+    ours = (workload.receiver("d-bep", link, decoder_schedule=name) for name in SCHEDULES)
+    for receiver in release.receiver("d-bep", link), *ours:
+        receiver(*workload.received(link, 1))
+    for length, count in (4096, FRAMES), (4096, 10 * FRAMES), (40960, FRAMES):
+        cases = [(name, length, count, torch.get_num_threads()) for name in (None, *SCHEDULES)]
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            peaks = pool.starmap(start_and_peak, cases, chunksize=1)
+        print(f"{count:,} frames of {length:,} bits:", ", ".join(peaks))
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(2)
-    shares_of_a_sweep()
-    growth_of_a_round()
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        print(pool.apply(tenfold))
+    workload.run_sections(memory, shares, growth, many_frames, long_flooding, long_layered)

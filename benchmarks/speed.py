@@ -1,19 +1,36 @@
-"""Throughput against the stock receiver and Sionna's decoder, in one run on two threads.
+"""Throughput against the last release, the stock receiver and Sionna's decoder, each in one run.
 
-python -m benchmarks.speed
+python -m benchmarks.speed [SECTION ...] [--threads 2]
 """
 
 import torch
 
 import torchep as ep
-from benchmarks import workload
+from benchmarks import release, workload
 from benchmarks.stock import StockReceiver, sionna_decoder
 from benchmarks.workload import FRAMES, Case, paired_ratio, rates
 from torchep.channels import FixedChannel
+from torchep.codes.decoder import SCHEDULES
 from torchep.simulation import FrameGenerator
 
 # The peers are timed at each of these batch sizes, and their best counts.
 PEER_BATCHES = (4, 16)
+
+
+def against_release() -> None:
+    link, threads = workload.link(), torch.get_num_threads()
+    sent, peer = link.draw(FRAMES, workload.EBN0_DB), release.receiver("d-bep", link)
+    frames = sent.y, sent.h, sent.noise_var
+    ours = [workload.receiver("d-bep", link, decoder_schedule=name) for name in SCHEDULES]
+    errors = [int((each(*frames).bits != sent.bits).sum()) for each in (peer, *ours)]
+    for count in sorted({1, threads}):
+        torch.set_num_threads(count)
+        turns = [rates([(each, frames) for each in (peer, *ours)], turns=1) for _ in range(9)]
+        medians = torch.tensor(turns).median(0).values
+        print(f"{count} threads: the release {medians[0]:,.0f} frames/s, {errors[0]:,} bit errors")
+        for i, name in enumerate(SCHEDULES, 1):
+            ratio = paired_ratio([(turn[0], turn[i]) for turn in turns])
+            print(f"  {name}: {medians[i]:,.0f} frames/s, {ratio}, {errors[i]:,} bit errors")
 
 
 def receivers() -> None:
@@ -24,6 +41,7 @@ def receivers() -> None:
     agreement = stock(*sample) == workload.receiver("d-bep", link)(*sample).bits
     variants: list[tuple[str, dict[str, object], int]] = [
         *((name, {}, FRAMES) for name in ("d-bep", "d-ksep", "d-fep", "s-ep", "s-ep2", "lmmse")),
+        ("d-bep", {"decoder_schedule": "layered"}, FRAMES),
         ("d-bep", {"early_exit": False}, FRAMES),
         ("d-bep", {"backend": "torch"}, FRAMES // 4),
         ("d-bep", {"backend": "torch", "early_exit": False}, FRAMES // 8),
@@ -52,11 +70,11 @@ def decoders() -> None:
 
 def single_frames() -> None:
     link = workload.link()
-    receiver = workload.receiver("d-bep", link)
-    frames = zip(*(x.split(1) for x in workload.received(link, 300)), strict=True)
-    times = 1e3 / torch.tensor(rates([(receiver, frame) for frame in frames], turns=3))
-    median, most, worst = times.quantile(torch.tensor([0.5, 0.9, 1.0]))
-    print(f"one frame: median {median:.1f} ms, nine in ten {most:.1f} ms, worst {worst:.1f} ms")
+    frames = list(zip(*(x.split(1) for x in workload.received(link, 300)), strict=True))
+    for name in SCHEDULES:
+        receiver = workload.receiver("d-bep", link, decoder_schedule=name)
+        times = 1e3 / torch.tensor(rates([(receiver, frame) for frame in frames], turns=3))
+        print(f"one frame, {name}: median {times.median():.1f} ms, worst {times.max():.1f} ms")
 
 
 def serial_against_parallel() -> None:
@@ -75,9 +93,6 @@ def serial_against_parallel() -> None:
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(2)
-    with torch.no_grad():
-        receivers()
-        decoders()
-        single_frames()
-        serial_against_parallel()
+    workload.run_sections(
+        against_release, receivers, decoders, single_frames, serial_against_parallel
+    )

@@ -1,11 +1,13 @@
 """The standard workload and the stopwatch: 64-QAM, n = 4096, random 7-tap channels, 10 dB."""
 
+import argparse
 import statistics
 import time
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
+import torch
 from torch import Tensor
 
 import torchep as ep
@@ -58,3 +60,18 @@ def paired_ratio(pairs: Sequence[Sequence[float]]) -> str:
     ratios = [second / first for first, second in pairs]
     low, median, high = statistics.quantiles(ratios, method="inclusive")
     return f"{median:.2f} times (quartiles {low:.2f} to {high:.2f})"
+
+
+def run_sections(*sections: Callable[[], None]) -> None:
+    """Run the sections that the command line names, or all, without gradients."""
+    named = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser()
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(named)}")
+    parser.add_argument("--threads", type=int, default=2)
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(named):
+        parser.error(f"sections must be among {', '.join(named)}, got {unknown.pop()}")
+    torch.set_num_threads(options.threads)
+    with torch.no_grad():
+        for name in options.sections or named:
+            named[name]()
