@@ -10,7 +10,7 @@ import numpy as np
 from torchep.files.axes import axis_rate, is_ramp
 from torchep.files.columns import Recording, to_recording
 from torchep.files.errors import warn
-from torchep.files.names import is_setting, is_time, stated_rate
+from torchep.files.names import is_time, stated_rate
 from torchep.files.table import Table
 from torchep.files.values import combine
 from torchep.files.variables import Variable, check_loadable, choose_variable, listing
@@ -120,7 +120,7 @@ def _rate(path: Path, variables: list[Variable], chosen: list[Variable], size: i
         stated = stated_rate(
             (key, str(load(each).real.item()))
             for key, each in beside.items()
-            if math.prod(each.shape) == 1 and is_setting(key)
+            if math.prod(each.shape) == 1 and stated_rate([(key, "1")])
         )
         axes = [
             key for key, each in beside.items() if is_time(key) and math.prod(each.shape) == size

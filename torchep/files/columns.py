@@ -7,7 +7,17 @@ import numpy as np
 
 from torchep.files.axes import SURE_ROWS, axis_rate, is_even, is_ramp
 from torchep.files.errors import warn
-from torchep.files.names import ABSCISSA, IMAGINARY, INDEX, POLAR, REAL, is_time, says, split_unit
+from torchep.files.names import (
+    ABSCISSA,
+    IMAGINARY,
+    INDEX,
+    POLAR,
+    REAL,
+    is_telling,
+    is_time,
+    says,
+    split_unit,
+)
 from torchep.files.table import Table
 from torchep.files.values import combine, find_invalid
 
@@ -34,8 +44,9 @@ def to_recording(table: Table, column: str | None, branches: int) -> Recording:
     axes = _axes(table, used, chosen) if table.has_axes else []
     rest = [index for index in used if index not in axes]
     chosen = chosen or (_guess(table, rest, axes) if branches == 1 else _all(table, rest, branches))
-    times = [index for index in used if index not in chosen and is_time(_name(table, index))]
-    axis = next(iter([index for index in axes if index in times] or axes[::-1] or times), None)
+    times = [i for i in (*axes, used[0]) if i not in chosen and is_time(_name(table, i))]
+    times = [i for i in times if i in axes or _name(table, i).lower().startswith(("t", "del"))]
+    axis = next(iter(times or axes[::-1]), None)
     rows = _filled_rows(table, chosen, is_timed=axis in times)
 
     is_all = chosen == list(range(chosen[0], chosen[-1] + 1))  # A slice keeps a memory map.
@@ -72,37 +83,35 @@ def _named(table: Table, column: str, branches: int) -> list[int]:
 
 
 def _find(table: Table, word: str, counts_from_zero: bool) -> int:
-    """A number is a position, unless `name=` or `column=` says which is meant."""
-    how, wanted = re.fullmatch("(name=|column=)?(.*)", word.lower(), re.DOTALL).groups()  # type: ignore[union-attr]
-    spellings = [(name.strip().lower(), *split_unit(name)) for name in table.names]
-    by_name = None
-    for kind in range(3 * (how != "column=")):
-        found = [i for i, each in enumerate(spellings) if _same(each[kind], wanted)]
-        by_name = found[0] if by_name is None and len(found) == 1 else by_name
+    """Return the column of a name or a position; `name=2` and `column=2` say which 2 is."""
+    how, _, wanted = word.lower().partition("=")
+    how, wanted = (how, wanted) if how in ("name", "column") and wanted else ("", word.lower())
+    by_name = _by_name(table, wanted) if how != "column" else None
     is_place = re.fullmatch("[0-9]{1,9}", wanted) and 1 <= int(wanted) <= table.values.shape[1]
-    index = int(wanted) - 1 if is_place and how != "name=" else by_name
-    if by_name is not None and by_name != index:
-        index = by_name if counts_from_zero or not table.names[0] else index
-        if not counts_from_zero:
-            taken = (
-                "the name"
-                if index == by_name
-                else f"a position, column {_name(table, index or 0)!r}"
-            )
-            advice = f"write :name={wanted} for the column of that name, or :column={wanted}"
-            warn(
-                table.source,
-                f"{wanted} is a name and a position, and is taken as {taken}; {advice}",
-            )
+    index = int(wanted) - 1 if is_place and how != "name" and not counts_from_zero else by_name
     if index is None:
         raise ValueError(f"found no column {word!r}; the columns are {_listing(table)}")
+    if by_name is not None and by_name != index:
+        index = index if table.names[0] else by_name  # Under pandas' header, the name wins.
+        warn(
+            table.source,
+            f"{wanted} is a name and a position, and gives column {index + 1}, "
+            f"{table.names[index]!r}; write :name={wanted} or :column={wanted} to choose",
+        )
     if index in table.unused:
         raise ValueError(f"the column {word!r} has no values; those are in {_listing(table)}")
     return index
 
 
-def _same(name: str, wanted: str) -> bool:
-    return bool(wanted) and name.replace(" ", "") in (wanted.replace(" ", ""), f"{wanted}v")
+def _by_name(table: Table, wanted: str) -> int | None:
+    """Try whole names, then names without their units, then units. CH1 also finds CH1V."""
+    forms = (wanted.replace(" ", ""), f"{wanted}v") if wanted else ()
+    spellings = [(name.strip().lower(), *split_unit(name)) for name in table.names]
+    for names in zip(*spellings, strict=True):
+        found = [index for index, name in enumerate(names) if name.replace(" ", "") in forms]
+        if len(found) == 1:
+            return found[0]
+    return None
 
 
 def _pairs(table: Table, used: list[int], branches: int) -> list[int]:
@@ -133,7 +142,9 @@ def _axes(table: Table, used: list[int], chosen: list[int]) -> list[int]:
         is_hinted = is_first and table.names and not table.doubtful and says(ABSCISSA, name)
         step = (column[1] - column[0]).real if len(column) > 1 else 0
         is_stated = abs(step * (table.sample_rate or 0) - 1) < 0.01
-        is_long = len(column) >= SURE_ROWS and (is_first or is_even(column))
+        is_long = len(column) >= SURE_ROWS and (
+            is_first or (not is_telling(name) and is_even(column))
+        )
         if is_named or is_hinted or is_stated or is_long:
             axes.append(index)
     return axes[:-1] if axes == used else axes

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 _UNSIGNED = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?"
@@ -58,7 +59,12 @@ class Dialect(NamedTuple):
         return complex(cell) if _COMPLEX.fullmatch(cell) and cell != "j" else None
 
 
-def clean(line: str) -> str:
+def with_content(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Yield the numbered lines that hold more than separators, cleaned."""
+    return ((number, cleaned) for number, line in lines if (cleaned := _clean(line)))
+
+
+def _clean(line: str) -> str:
     """A line with plain characters and `(re,im)` as one number; empty if it has no content."""
     if _UNCLEAN.search(line):
         line = _UNCLEAN.sub(lambda found: _CLEANING[found[0]], _BRACKETED_UNIT.sub(r"(\1)", line))

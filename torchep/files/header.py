@@ -70,9 +70,15 @@ def check_last_title(above: Lines, layout: Layout, header: Header) -> Iterator[s
         return
     key = re.split("[,;\t:=]", line)[0]
     is_listed = len(above) > 1 and _is_setting(above[-2][1].lstrip(_MARKS), layout)
-    is_keyed = vocabulary.is_setting(key) or re.search("[:=]", line) or is_listed
     is_named = is_telling(key) and (is_header or len(cells) > len(numbers))
-    if (_DECIMAL.search(key) or not (is_keyed or is_named)) and not DATE_OR_TIME.fullmatch(key):
+    is_explained: object = (
+        is_listed or is_named or re.search("[:=]", line) or DATE_OR_TIME.fullmatch(key)
+    )
+    if 0 < header.line < number and not header.doubtful and len(layout.numeric) > 1:
+        is_explained = UNIT.fullmatch(key.lower())  # Below the names, rows should follow.
+    if _DECIMAL.search(key) and not DATE_OR_TIME.fullmatch(key):
+        is_explained = False
+    if not (is_explained or vocabulary.is_setting(key)):
         yield f"line {number}: {line[:40]!r} is taken for a title, although it holds numbers"
 
 

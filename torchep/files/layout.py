@@ -19,7 +19,7 @@ from torchep.files.dialect import (
 )
 from torchep.files.names import UNIT, is_setting
 
-_INSPECTED_COLUMNS = 256  # Any further ones must hold numbers.
+INSPECTED_COLUMNS = 256  # Any further ones must hold numbers.
 _PART_OF_NUMBER = re.compile(r"[+-]|[+-]?[ijq](\*?[0-9.].*)?")
 _INTRODUCES_DATA = re.compile(r"(data|values|y):?")
 
@@ -93,7 +93,7 @@ def _typical_lines(lines: Lines) -> list[int]:
 
 def _text_columns(rows: Rows, width: int) -> set[int]:
     text: set[int] = set()
-    for index in range(min(width, _INSPECTED_COLUMNS)):
+    for index in range(min(width, INSPECTED_COLUMNS)):
         filled = [row[index].lower() for row in rows if cell(row, index)]
         words = [each for each in filled if not looks_numeric(each)]
         if len(rows) > 2:  # With two, I and Q may name the rows.
@@ -109,7 +109,7 @@ def _text_columns(rows: Rows, width: int) -> set[int]:
 
 
 def _filled_columns(rows: Rows, width: int, text: set[int], least: float) -> list[int]:
-    columns = (index for index in range(min(width, _INSPECTED_COLUMNS)) if index not in text)
+    columns = (index for index in range(min(width, INSPECTED_COLUMNS)) if index not in text)
     return [index for index in columns if sum(bool(cell(row, index)) for row in rows) > least]
 
 

@@ -1,25 +1,24 @@
 """Tables of real or complex numbers written as text, in the forms that people save."""
 
-import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from torchep.files.dialect import Lines, clean, is_comment, looks_numeric
+from torchep.files.body import Body
+from torchep.files.dialect import Lines, with_content
 from torchep.files.errors import warn
 from torchep.files.header import Header, check_last_title, read_header, read_settings
-from torchep.files.layout import Layout, content, find_layout
+from torchep.files.layout import Layout, find_layout
 from torchep.files.names import IMAGINARY, REAL, says, stated_rate
 from torchep.files.numbered import is_default_header
 from torchep.files.text import open_text
-from torchep.limits import MAX_LOADED_BYTES, MAX_TABLE_BYTES
+from torchep.limits import MAX_TABLE_BYTES
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 2000, 2**20
 _BLOCK_CHARACTERS = 2**20
-_NOT_PLAIN = re.compile(r"[^0-9eE+\-. \t\n,;|]")
 
 
 class Table(NamedTuple):
@@ -58,29 +57,25 @@ def read_table(path: Path, columns: str | None = None) -> Table:
                 _warn_of_default_header(path, *sample[layout.start], len(layout.numeric))
             for message in check_last_title(above, layout, header):
                 warn(path, message)
-        body = _Body(layout)
+        body = Body(layout)
         body.add_lines(sample[layout.start :])
         number = sample[-1][0] + 1
         while block := stream.readlines(_BLOCK_CHARACTERS):
             body.add_block(number, block)
             number += len(block)
     rate = stated_rate(read_settings(above, layout))
-    return _trim(body.table(path)._replace(sample_rate=rate), header, layout)
+    return _trim(_unnamed_table(path, body, rate), header, layout)
 
 
 def _sample(stream: Iterable[str]) -> Lines:
     lines: Lines = []
     size = 0
-    for number, line in islice(_with_content(enumerate(stream, 1)), _SAMPLE_LINES):
+    for number, line in islice(with_content(enumerate(stream, 1)), _SAMPLE_LINES):
         lines.append((number, line))
         size += len(line)
         if size > _SAMPLE_CHARACTERS and len(lines) > 3:
             break
     return lines
-
-
-def _with_content(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
-    return ((number, cleaned) for number, line in lines if (cleaned := clean(line)))
 
 
 def _warn_of_default_header(path: Path, number: int, line: str, count: int) -> None:
@@ -92,85 +87,11 @@ def _warn_of_default_header(path: Path, number: int, line: str, count: int) -> N
     )
 
 
-class _Body:
-    """Collects the rows. A bad cell is only noted, since its column may never be asked for."""
-
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self.blocks: list[np.ndarray] = []
-        self.lines: list[np.ndarray] = []
-        self.faults: dict[int, str] = {}
-        self.numeric = set[int]()  # columns whose first bad cell was meant as a number
-        self.size = 0
-
-    def add_block(self, first: int, lines: list[str]) -> None:
-        """Add lines as the file has them; at NumPy's speed if all are alike and plain."""
-        dialect, text = self.layout.dialect, "".join(lines)
-        cells = dialect.cells(lines[0])
-        filled = [index for index, each in enumerate(cells) if each]
-        is_plain = not _NOT_PLAIN.search(text) and not (dialect.decimal_comma and "." in text)
-        if is_plain and filled and self.layout.numeric[-1] <= filled[-1] < self.layout.width:
-            text = text.replace(",", ".") if dialect.decimal_comma else text
-            try:
-                found = np.loadtxt(
-                    text.split("\n"), delimiter=dialect.delimiter, usecols=filled, ndmin=2
-                )
-            except ValueError:
-                found = np.empty(0)
-            words = len(text.replace(dialect.delimiter or " ", " ").split())
-            if found.size == words == len(lines) * len(filled) and np.isfinite(found).all():
-                values = np.full((len(lines), self.layout.width), np.nan)
-                values[:, filled] = found
-                self._add(values, first + np.arange(len(lines)))
-                return
-        self.add_lines(list(_with_content(enumerate(lines, first))))
-
-    def add_lines(self, lines: Lines) -> None:
-        """Add cleaned lines, cell by cell."""
-        lines = [(number, line) for number, line in lines if not is_comment(line)]
-        if lines:
-            values = np.array([self._row(number, line) for number, line in lines])
-            has_imaginary = np.iscomplexobj(values) and values.imag.any()
-            self._add(values if has_imaginary else values.real, np.array([n for n, _ in lines]))
-
-    def _row(self, number: int, line: str) -> list[complex]:
-        dialect, _, width, numeric, text, _ = self.layout
-        cells = dialect.cells(content(line))
-        has_notes = dialect.delimiter or width - 1 in text
-        extra = [each for each in cells[width:] if looks_numeric(each) or (each and not has_notes)]
-        if extra or (len(cells) <= numeric[-1] or len(cells) < width > numeric[-1] + 2**8):
-            raise ValueError(
-                f"line {number}: expected {width} cells as in the other rows, got {len(cells)}: "
-                f"{line[:40]!r}"
-            )
-        row: list[complex] = [np.nan] * width
-        for index, each in enumerate(cells[:width]):
-            if index in text or not (each or not any(cells)):
-                continue
-            value = dialect.number(each)
-            if value is not None and value - value == 0:
-                row[index] = value
-            elif index not in self.faults:
-                form = " with a decimal comma" if dialect.decimal_comma else ""
-                got = repr(each[:40]) if each else "an empty cell"
-                self.faults[index] = f"line {number}: expected a finite number{form}, got {got}"
-                self.numeric |= {index} if index in numeric or looks_numeric(each) else set()
-        return row
-
-    def _add(self, values: np.ndarray, lines: np.ndarray) -> None:
-        self.blocks.append(values)
-        self.lines.append(lines.astype(np.uint32))
-        self.size += values.size
-        if 16 * self.size > MAX_LOADED_BYTES:
-            raise ValueError(f"line {lines[-1]}: the limit is {MAX_LOADED_BYTES // 16:,} cells")
-
-    def table(self, path: Path) -> Table:
-        """Return all columns, without names."""
-        values = np.concatenate(self.blocks)
-        empty = set(np.flatnonzero(np.isnan(values).all(0)).tolist())
-        unused = self.layout.text | (empty - self.numeric)
-        lines = np.concatenate(self.lines)
-        return Table(path, values, unused=unused, faults=self.faults, lines=lines)
+def _unnamed_table(path: Path, body: Body, rate: float | None) -> Table:
+    values, lines = np.concatenate(body.blocks), np.concatenate(body.lines)
+    empty = set(np.flatnonzero(np.isnan(values).all(0)).tolist())
+    unused = body.layout.text | (empty - body.numeric)
+    return Table(path, values, sample_rate=rate, unused=unused, faults=body.faults, lines=lines)
 
 
 def _trim(table: Table, header: Header, layout: Layout) -> Table:

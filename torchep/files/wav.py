@@ -56,7 +56,7 @@ def read_wav(path: Path) -> tuple[np.ndarray, float | None]:
     if abs(size - claimed) >= channels * width and not _is_placeholder(claimed):
         claim = f"the header claims {claimed // (channels * width):,} samples"
         warn(path, f"{claim}, but the file holds {count:,}, which are read")
-    stored = np.memmap(path, np.uint8, "r", start, (count * channels, width))
+    stored: np.ndarray = np.memmap(path, np.uint8, "r", start, (count * channels, width))
     if is_padded:  # ALSA leaves the top byte spare, and others the bottom one.
         stored, order = stored if order == "<" else stored[:, ::-1], "<"
         stored = stored[:, :3] if stored[:, 0].any() else stored[:, 1:]
