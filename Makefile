@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test test-slow lint package benchmark reproduce
+.PHONY: install demo test test-slow lint package bounds benchmark reproduce
 
 install: $(INSTALLED)
 
@@ -26,11 +26,15 @@ test-slow: install
 package: install
 	.ci/check-package wheel
 
+bounds:
+	PYTHON=$(PYTHON) .ci/check-bounds
+
 benchmark: install
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.costs
 	$(BIN)/python -m benchmarks.sweep
 	$(BIN)/python -m benchmarks.training
+	$(BIN)/python -m benchmarks.accelerator
 
 demo: install
 	$(BIN)/torchep simulate --config configs/demo.yaml --out runs/demo
