@@ -18,7 +18,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 import torchep as ep
 from benchmarks.workload import rates
 from torchep.channels import JakesChannel, RayleighChannel
-from torchep.estimation import ChannelEstimator, EstimationWarning, Pilots, behind_each_sample
+from torchep.estimation import EstimationWarning, behind_each_sample
 from torchep.simulation import FrameGenerator
 
 BER, STEP_DB, DOPPLER = 1e-2, 0.5, 1e-3
@@ -34,7 +34,7 @@ VARIANTS: dict[str, dict[str, tuple[dict[str, Any], float]]] = {
     FIXED: {
         "in the loop": ({}, 6.5),
         "pilots alone": ({"reestimate": False}, 8.5),
-        "length 14": ({"length": 14}, 9.0),
+        "length 14": ({"length": 14}, 7.0),
     },
     LONGER_PREAMBLE: {"in the loop": ({}, 6.0), "length 14": ({"length": 14}, 6.5)},
     FADING: {
@@ -56,7 +56,7 @@ def link(name: str, symbols: int | None = None) -> FrameGenerator:
         qam,
         JakesChannel(taps, doppler=doppler) if doppler else RayleighChannel(taps),
         symbols=symbols,
-        pilots=Pilots.default(count, qam, spacing=spacing),
+        pilots=ep.Pilots.default(count, qam, spacing=spacing),
     )
 
 
@@ -66,7 +66,7 @@ def receiver(
     """With no `guess`, the receiver that is told the channel."""
     frames, (taps, doppler, *_) = link(name, symbols), LINKS[name]
     if guess is not None:
-        options["estimator"] = ChannelEstimator(**{"length": taps, "doppler": doppler} | guess)
+        options["estimator"] = ep.ChannelEstimator(**{"length": taps, "doppler": doppler} | guess)
     options |= {"pilots": frames.pilots, "time_varying": frames.channel.time_varying}
     return ep.build_receiver("d-bep", frames.code, frames.constellation, **options)
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import j0
+from torch.nn.functional import pad
 
 import torchep as ep
 from torchep.channels import FixedChannel, JakesChannel, RayleighChannel
@@ -123,3 +124,12 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_empty_tail_of_too_long_a_guess_is_shrunk():
+    frames, symbols = unknown_data(RayleighChannel(4), 100, 6.0, 20, Pilots.default(32, QAM))
+    estimator = ChannelEstimator(16, reestimate=False)
+    error = estimator(pad(frames.y, (0, 12)), symbols).h - pad(frames.h, (0, 12))
+    power = error.abs().square().mean(0)
+    # Least squares would leave more error in the later taps, which fewer pilots reach.
+    assert power[4:].mean() < power[:4].mean() / 2

@@ -11,12 +11,13 @@ from torchep.backend import check_backend
 from torchep.channels.fading import tap_powers
 from torchep.checks import check_flag, check_integer, check_names, check_number
 from torchep.estimation.base import ChannelEstimate, SoftSymbols
+from torchep.estimation.belief import Belief
 from torchep.estimation.identifiability import check_identifiable
 from torchep.estimation.knots import Knots
 from torchep.estimation.likelihood import slope
 from torchep.estimation.pilots import Pilots
 from torchep.estimation.scoring import Data, scoring_step
-from torchep.estimation.start import Belief, from_pilots
+from torchep.estimation.start import from_pilots
 from torchep.gaussian import TINY, Site
 from torchep.limits import MAX_INNER_ITERATIONS, MAX_TAPS
 from torchep.modes import full_precision

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchep.estimation.belief import Belief
 from torchep.estimation.knots import Knots
-from torchep.estimation.start import LEAST_NOISE, Belief
 from torchep.gaussian import abs2
 
 _LEAST_FREQUENCIES = 16
@@ -64,13 +64,11 @@ def scoring_step(
 
     parts = by_tap(size * step).unbind(2)
     move = ((torch.complex(*parts) if taps.is_complex() else parts[0]) * deviation).transpose(1, 2)
-    noise_var = belief.noise_var * growth.clamp(0.25, 4)
-    return belief._replace(
-        taps=belief.taps + move,
-        move=move,
-        var=(var * deviation.square()).transpose(1, 2),
-        noise_var=torch.maximum(noise_var, LEAST_NOISE * belief.level),
+    var, noise_var = (
+        (var * deviation.square()).transpose(1, 2),
+        belief.noise_var * growth.clamp(0.25, 4),
     )
+    return belief.updated(belief.taps + move, var, noise_var)._replace(move=move)
 
 
 def _spectral_information(taps: Tensor, data: Data) -> tuple[Tensor, Tensor, Tensor]:
