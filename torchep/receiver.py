@@ -148,10 +148,11 @@ class TurboReceiver(nn.Module):
                     break
                 if state is None or hasattr(state, "select_frames"):
                     left = ledger.drop_closed()
-                    frames, extrinsic = frames.select_frames(left), extrinsic[left]
+                    frames, extrinsic = frames.select_frames(left), extrinsic.index_select(0, left)
                     state = None if state is None else state.select_frames(left)
             extrinsic = cast(Tunable, self.decoder_llr_scale[t]).times(extrinsic)
             prior_llr = self._as_sent(extrinsic, llr.shape[-1])
+            del llr, decoding, extrinsic  # The next round can use their memory.
         return ledger.result()
 
     def _decode(self, t: int, llr: Tensor) -> Decoding:

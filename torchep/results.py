@@ -84,6 +84,7 @@ class Ledger:
         self._frames = torch.arange(frames, device=device)
         self._open: Tensor | None = None
         self._latest: dict[str, Tensor] = {}
+        self._own_llr = torch.empty(0)
         self._kept: dict[str, Tensor] = {}
         self._rounds = torch.zeros(frames, dtype=torch.int64, device=device)
         self._passes = torch.zeros_like(self._rounds)
@@ -118,7 +119,7 @@ class Ledger:
             self._latest = fields
         else:
             for name, value in fields.items():
-                self._latest[name] = self._latest[name].index_copy(0, frames, value)
+                self._latest[name] = self._written(name, frames, value)
         ran = torch.zeros_like(self._rounds).index_fill(0, frames, 1)
         self._rounds, self._passes = self._rounds + ran, self._passes + passes * ran
         self._kept = self._better() if self._keep_best and self._kept else dict(self._latest)
@@ -126,6 +127,15 @@ class Ledger:
         self._by_round.append(stacked | ({"round_h": self._kept["round_h"]} if estimate else {}))
         if self._trace:
             self._history.append(Round(*(self._latest[name] for name in Round._fields)))
+
+    def _written(self, name: str, frames: Tensor, value: Tensor) -> Tensor:
+        latest = self._latest[name]
+        # The LLRs are large: unless an earlier round's are still needed, copy them only once.
+        if name != "llr" or self._trace or self._keep_best:
+            return latest.index_copy(0, frames, value)
+        if latest is not self._own_llr:
+            self._own_llr = latest.clone()
+        return self._own_llr.index_copy_(0, frames, value)
 
     def _better(self) -> dict[str, Tensor]:
         """For each frame, the results of its latest round unless an earlier one was surer."""
@@ -164,13 +174,21 @@ class Ledger:
 
 def join_results(parts: Iterable[ReceiverResult], batch: torch.Size) -> ReceiverResult:
     """The results of consecutive parts of a flat batch, as one result with the shape `batch`."""
-
-    def join(tensors: tuple[Tensor, ...]) -> Tensor:
-        return unflatten_batch(tensors[0] if len(tensors) == 1 else torch.cat(tensors), batch)
-
-    results = list(parts)
-    kind = type(results[0])
-    fields = dict(zip(kind._fields, zip(*results, strict=True), strict=True))
-    rounds = zip(*fields.pop("history"), strict=True)
-    history = tuple(Round(*map(join, zip(*pieces, strict=True))) for pieces in rounds)
-    return kind(**{name: join(pieces) for name, pieces in fields.items()}, history=history)
+    whole: list[Tensor] = []
+    done = 0
+    for part in parts:
+        fields = part._asdict()
+        rounds = fields.pop("history")
+        pieces = [*fields.values(), *(llr for each in rounds for llr in each)]
+        if len(part.bits) == batch.numel():
+            whole = pieces
+            continue
+        # Each part is copied as it comes, so that no result is ever held twice.
+        whole = whole or [x.new_empty(batch.numel(), *x.shape[1:]) for x in pieces]
+        for target, piece in zip(whole, pieces, strict=True):
+            target[done : done + len(piece)] = piece
+        done += len(part.bits)
+    joined = (unflatten_batch(x, batch) for x in whole)
+    fields = {name: next(joined) for name in fields}
+    history = tuple(Round(*(next(joined) for _ in each)) for each in rounds)
+    return type(part)(**fields, history=history)
