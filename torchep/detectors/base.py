@@ -18,7 +18,7 @@ from torchep.gaussian import Gaussian, Site
 from torchep.modulation.constellation import Constellation
 from torchep.observation import Layout, Observation, Received, check_received
 from torchep.tensors import as_llr, flatten_batch, precision_of, require, unflatten_batch
-from torchep.tunable import Tunable, make_trainable, tunables
+from torchep.tunable import Tunable, guard_state, make_trainable, tunables
 
 
 class Remembered(NamedTuple):
@@ -105,6 +105,7 @@ class EPRound(nn.Module, ABC):
             raise ValueError(f"adjuster must be a torch.nn.Module or None, got {adjuster!r:.60}")
         self.adjuster = adjuster
         make_trainable(self, trainable)
+        guard_state(self, "floor_mode", "prior_variance_scale", "negative_variance", "separate_iq")
 
     def forward(
         self,

@@ -11,9 +11,13 @@ from torchep.modulation.constellation import Constellation
 from torchep.observation import Observation
 
 
-def check_separable(constellation: Constellation) -> None:
+def is_separable(constellation: Constellation) -> bool:
     levels = constellation.alphabet(constellation.points).coordinates
-    if len(levels) != 2 or not torch.equal(levels[0], levels[1]):
+    return len(levels) == 2 and torch.equal(levels[0], levels[1])
+
+
+def check_separable(constellation: Constellation) -> None:
+    if not is_separable(constellation):
         raise ValueError(
             "separate_iq needs fixed square QAM with the same labelled levels on I and Q, "
             f"got {constellation.extra_repr()} that are not"
