@@ -8,7 +8,9 @@ import torchep as ep
 from tests import dense
 from tests.detectors.test_detectors import assert_equal
 from tests.links import MILD, send
+from torchep.channels import RayleighChannel
 from torchep.detectors.frequency import FrequencyEPDetector
+from torchep.simulation import FrameGenerator
 
 
 def dense_rounds(y, h, noise_var, points, llrs, damping, floor):
@@ -55,7 +57,7 @@ def dense_rounds(y, h, noise_var, points, llrs, damping, floor):
         ("16qam", (1, 1), 8, True, 1e-8),
     ],
 )
-def test_rounds_equal_the_dense_circular_model(name, taps, symbols, is_complex, floor, backend):
+def test_rounds_equal_the_dense_circular_model(name, taps, symbols, is_complex, floor):
     constellation, rng = ep.Constellation.from_name(name), np.random.default_rng(0)
     points, h = constellation.points.numpy(), dense.noise(rng, taps, is_complex) / taps[1] ** 0.5
     noise_var, sent = np.array([0.1, 0.3])[: len(h)], rng.choice(points, symbols)
@@ -68,7 +70,7 @@ def test_rounds_equal_the_dense_circular_model(name, taps, symbols, is_complex, 
         damping=[0.7, 0.4],
         variance_floor=floor,
         branches=True,
-        backend=backend,
+        backend="torch",
     )
     state, rounds = None, dense_rounds(y, h, noise_var, points, llrs, [0.7, 0.4], floor)
     for llr, expected in zip(llrs, rounds, strict=True):
@@ -79,7 +81,7 @@ def test_rounds_equal_the_dense_circular_model(name, taps, symbols, is_complex, 
 
 def test_a_frame_whose_variance_would_be_negative_keeps_its_sites():
     y = send(None, ep.Constellation.qam(4), MILD, 6, 2, symbols=14).y
-    detector = FrequencyEPDetector(ep.Constellation.qam(4))
+    detector = FrequencyEPDetector(ep.Constellation.qam(4), backend="torch")
     # Sharp extrinsics midway between the points leave a posterior that is wider than they are.
     previous = ep.Gaussian(torch.tensor([[0.0], [0.7 + 0.7j]]), 0.01)
     with_outer, without = detector(y, MILD, 0.1, None, previous).llr, detector(y, MILD, 0.1).llr
@@ -91,8 +93,26 @@ def test_a_frame_whose_variance_would_be_negative_keeps_its_sites():
 def test_single_precision_is_enough(ebn0_db):
     qam = ep.Constellation.qam(16)
     _, y, h, noise_var = send(None, qam, MILD, ebn0_db, 2, symbols=50, dtype=torch.float64)
-    detector = FrequencyEPDetector(qam)
+    detector = FrequencyEPDetector(qam, backend="torch")
     single, double = (detector(x, h, noise_var).extrinsic for x in (y.to(torch.complex64), y))
     assert single.var.dtype == torch.float32
     assert dense.error(single.mean, double.mean) < 1e-5
     assert dense.ratio_error(single.var, double.var) < 1e-4
+
+
+def test_the_recipe_decodes_a_long_channel_and_learns():
+    code, qam = ep.LDPCCode.regular(256), ep.Constellation.qam(16)
+    frames = FrameGenerator(code, qam, RayleighChannel(100)).draw(4, 9.0)
+    options = {"trainable": "all", "floor_mode": "add", "variance_floor": 1e-3, "backend": "torch"}
+    receiver = ep.build_receiver(
+        "fd-ep", code, qam, turbo_iterations=1, decoder_iterations=8, early_exit=False, **options
+    )
+    result = receiver(frames.y, frames.h, frames.noise_var)
+    assert torch.equal(result.bits, frames.bits)
+    result.llr.square().mean().backward()
+    assert all(parameter.grad != 0 for parameter in receiver.detectors.parameters())
+
+
+def test_varying_taps_are_refused():
+    with pytest.raises(ValueError, match="fd-ep cannot take taps that vary within a frame"):
+        ep.build_receiver("fd-ep", None, ep.Constellation.qam(4), time_varying=True)

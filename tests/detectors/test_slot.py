@@ -12,6 +12,12 @@ from torchep.detectors.adjustment import Adjustment
 QAM = ep.Constellation.qam(16)
 
 
+@pytest.fixture(params=["torch", pytest.param("numba", marks=pytest.mark.slow)])
+def backend(request):
+    """Values for each symbol compile kernels of their own."""
+    return request.param
+
+
 class Calls(nn.Module):
     def __init__(self, function):
         super().__init__()

@@ -1,0 +1,76 @@
+import pytest
+import torch
+
+import torchep as ep
+from tests import dense
+from tests.links import MILD, PROAKIS_C, send
+from torchep.channels import JakesChannel
+from torchep.simulation import FrameGenerator
+
+QAM = ep.Constellation.qam(16)
+
+
+def stirred(constellation, code=None, **options):
+    """An n-ep whose last layers are not zero, so that all of its network matters."""
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        receiver = ep.build_receiver("n-ep", code, constellation, width=4, **options)
+        for name, parameter in receiver.named_parameters():
+            if name.endswith("last"):
+                torch.nn.init.normal_(parameter, std=0.1)
+    return receiver
+
+
+@pytest.mark.parametrize(("name", "separate_iq"), [("16qam", True), ("8psk", False)])
+def test_untrained_it_is_double_ep_with_fixed_values(name, separate_iq):
+    constellation = ep.Constellation.from_name(name)
+    receiver = ep.build_receiver("n-ep", None, constellation, backend="torch")
+    plain = ep.EPDetector(
+        ep.BlockEqualizer(backend="torch"),
+        constellation,
+        damping=torch.tensor(0.4).sigmoid().item(),
+        variance_floor=4e-3,
+        floor_mode="add",
+        separate_iq=separate_iq,
+    )
+    received = send(None, constellation, MILD, 8, 2, symbols=20).received
+    assert dense.error(receiver(*received).llr.detach(), plain(*received).llr) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["bpsk", "16qam", "32qam"])
+def test_every_weight_gets_a_gradient_on_branches_with_varying_taps(name):
+    code, constellation = ep.LDPCCode.regular(64), ep.Constellation.from_name(name)
+    channel = JakesChannel(2, doppler=0.01, branches=2)
+    frames = FrameGenerator(code, constellation, channel).draw(2, 3.0)
+    options = {"branches": True, "time_varying": True, "backend": "torch", "early_exit": False}
+    receiver = stirred(
+        constellation, code, turbo_iterations=1, inner_iterations=2, decoder_iterations=2, **options
+    )
+    receiver(frames.y, frames.h, frames.noise_var).llr.square().mean().backward()
+    norms = torch.stack([parameter.grad.norm() for parameter in receiver.parameters()])
+    assert ((norms > 0) & norms.isfinite()).all()
+
+
+@pytest.mark.parametrize("name", ["16qam", "8psk"])
+@torch.no_grad()
+def test_the_network_sees_no_units(name):
+    constellation = ep.Constellation.from_name(name)
+    _, y, h, noise_var = send(None, constellation, MILD, 8, 2, symbols=20, dtype=torch.float64)
+    expected = stirred(constellation, backend="torch")(y, h, noise_var).llr
+    scaled = stirred(ep.Constellation(constellation.points * 1e-3), backend="torch")
+    assert dense.error(scaled(y * 50, h * 5e4, noise_var * 2500).llr, expected) < 1e-4
+
+
+@torch.no_grad()
+def test_certain_priors_no_noise_and_empty_batches():
+    detector = stirred(QAM, backend="torch").detectors[0]
+    bits, y, h, noise_var = send(None, QAM, PROAKIS_C, 150, 2, symbols=9)
+    llr = detector(y, h, noise_var, (bits - 0.5) * torch.inf).llr
+    assert llr.isfinite().all()
+    assert torch.equal(llr > 0, bits.bool())
+    assert detector(y[:0], h, noise_var).llr.shape == (0, 36)
+
+
+def test_a_wrong_width_is_named():
+    with pytest.raises(ValueError, match="width must be at least 1, got 0"):
+        ep.build_receiver("n-ep", None, QAM, width=0)
