@@ -31,6 +31,7 @@ bounds:
 
 benchmark: install
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.schedules
 	$(BIN)/python -m benchmarks.costs
 	$(BIN)/python -m benchmarks.sweep
 	$(BIN)/python -m benchmarks.training

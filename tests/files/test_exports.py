@@ -338,6 +338,7 @@ def test_branches(tmp_path):
         ",0,1,2,3\n0,1,0,1,1\n1,0,0,1,0\n",
         "bit\n1\n0\n1\n1\n0\n0\n1\n0\n",
         "1 0\n0 0\n1 1\n1 0\n",
+        ",1,0\n,0,0\n,1,1\n,1,0\n",
     ],
 )
 def test_bits(tmp_path, content):

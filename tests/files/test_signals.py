@@ -205,9 +205,11 @@ def claim_a_billion(path):
 @pytest.mark.parametrize("name", ["a.npy", "a.npz", "4.mat", "5.mat", "hdf5.mat"])
 def test_a_header_that_claims_a_billion_columns(tmp_path, name):
     claim_a_billion(tmp_path / name)
+    # SciPy 1.13 stumbles over the size before it has listed the variable.
+    message = "claims shape.*1000000000" + "|truncated or damaged" * (name == "4.mat")
     tracemalloc.start()
     try:
-        with pytest.raises(ValueError, match=f"{name}.*claims shape.*1000000000"):
+        with pytest.raises(ValueError, match=f"{name}.*({message})"):
             read_signal(tmp_path / name)
         assert tracemalloc.get_traced_memory()[1] < 2e7
     finally:

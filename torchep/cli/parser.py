@@ -86,7 +86,7 @@ class Parser(ArgumentParser):
             raise UsageError(f"{path}: {error}") from None
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        if unknown := re.match(r"unrecognized arguments: (--[^\s=]+)", message):
+        if unknown := re.match(r"[Uu]nrecognized arguments: (--[^\s=]+)", message):
             message += _hint(unknown[1], set(self._option_string_actions))
         message = re.sub(r'Parser key "([^"]*)":\s*', r"\1: ", message)
         message = re.sub(r"(?:an? )?<class '(\w+)'>", r"\1", message)

@@ -113,7 +113,7 @@ def _trim(table: Table, header: Header, layout: Layout) -> Table:
         values=table.values[:, margin:],
         names=names[margin:],
         doubtful=header.doubtful,
-        unused={index - margin for index in table.unused},
+        unused={index - margin for index in table.unused if index >= margin},
         faults={index - margin: fault for index, fault in table.faults.items()},
     )
 
