@@ -111,6 +111,23 @@ def test_only_right_frames_converge():
         assert not decoder(garbage).converged.any()
 
 
+@pytest.mark.parametrize("options", SMALL.values(), ids=SMALL)
+def test_a_clean_frame_converges_whatever_the_clip(options):
+    code = ConvolutionalCode(k=2000, **options)
+    signs = through_white_noise(code, 60, 1)[1].sign().double()
+    assert code.build_decoder()(torch.tensor([[0.1], [3], [5]]) * signs).converged.all()
+
+
+def test_a_few_errors_in_a_clipped_frame_converge():
+    code = ConvolutionalCode(k=3000, **SMALL["punctured"])
+    bits, llr = through_white_noise(code, 60, 1)
+    llr = llr.clamp(-4, 4).double()
+    llr[:, [500, 2000]] *= -1
+    result = code.build_decoder()(llr)
+    assert result.converged.all()
+    assert torch.equal(result.bits, bits)
+
+
 def test_shapes_and_devices():
     code = ConvolutionalCode(k=5, **SMALL["punctured"])
     for batch in (), (0,), (2, 3):
@@ -172,6 +189,7 @@ def test_the_error_rate_equals_aff3cts_reference():
         exact, max_log = (
             (code.build_decoder()(scale * llr).bits != bits).double().mean() for scale in (1, 1000)
         )
+        print(f"{ebn0_db} dB: max-log {max_log:.2e}, exact {exact:.2e}")
         # Three standard deviations of its 500 frame errors; frames with many errors vary less.
         assert max_log == pytest.approx(published, rel=0.06 if ebn0_db < 2 else 0.17)
         assert 0.9 * max_log < exact < 1.01 * max_log

@@ -114,7 +114,11 @@ class ConvolutionalCode(nn.Module):
     def encode(self, bits: Tensor) -> Tensor:
         """Encode `bits` [..., k] of 0 and 1 to [..., transmitted_length], in the same dtype."""
         bits = torch.as_tensor(bits)
-        newest = as_message(bits, self.k)
+        return self.encode_checked(as_message(bits, self.k)).to(bits.dtype)
+
+    def encode_checked(self, message: Tensor) -> Tensor:
+        """`encode` for uint8 that is known to be 0 or 1."""
+        newest = message
         if self.feedback is not None:
             # Over GF(2), 1/f(D) = f(D)·f(D²)·f(D⁴)⋯, so the recursion needs no loop over the bits.
             for doubling in range(self.k.bit_length()):
@@ -123,7 +127,7 @@ class ConvolutionalCode(nn.Module):
         word = torch.stack([self._filter(newest, each) for each in self.generators], -1).flatten(-2)
         if self.puncturing is not None:
             word = word[..., self.transmitted_positions.to(word.device)]
-        return word.to(bits.dtype)
+        return word
 
     def _filter(self, bits: Tensor, polynomial: int, spacing: int = 1) -> Tensor:
         """The product of `bits` and polynomial(D^spacing), cut to the same length."""

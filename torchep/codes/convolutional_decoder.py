@@ -27,13 +27,15 @@ class _Trellis(Protocol):
     transmitted_positions: Tensor
     branches: Tensor
 
+    def encode_checked(self, message: Tensor) -> Tensor: ...
+
 
 class ConvolutionalDecoder(nn.Module):
     """Exact bit posteriors by the forward-backward (BCJR) algorithm.
 
-    Any path through the trellis is a codeword, so no syndrome can tell a decoded frame. A frame has
-    `converged` if its posteriors expect under `EXPECTED_ERRORS` wrong message bits, and the input
-    deserves that trust: it contradicts the decisions no more often than its own sizes predict.
+    Any path through the trellis is a codeword, so the decisions prove nothing. A frame has
+    `converged` if the input's signs are a codeword themselves, or if the posteriors expect under
+    `EXPECTED_ERRORS` wrong message bits and the input deserves that trust.
     """
 
     def __init__(self, code: _Trellis, *, backend: str = "auto") -> None:
@@ -55,17 +57,22 @@ class ConvolutionalDecoder(nn.Module):
         extrinsic, message = extrinsic.flatten(1), message[:, : code.k].detach()
         if code.transmitted_length < code.n:
             extrinsic = extrinsic[:, sent]
-        posterior = channel + extrinsic
-        converged = _is_settled(channel.detach(), posterior.detach(), message)
+        bits = (message > 0).view(torch.uint8)
+        agrees = torch.where(code.encode_checked(bits).bool(), channel > 0, channel < 0)
+        converged = _is_settled(channel.detach(), message, (~agrees).sum(1))
         once = torch.ones_like(converged, dtype=torch.int64)
-        fields = (message > 0).view(torch.uint8), posterior, extrinsic, converged, once
+        fields = bits, channel + extrinsic, extrinsic, converged, once
         return DecoderResult(*(unflatten_batch(field, llr.shape[:-1]) for field in fields))
 
 
-def _is_settled(channel: Tensor, posterior: Tensor, message: Tensor) -> Tensor:
-    wrong_bits, predicted = ((-x.abs()).sigmoid().sum(1) for x in (message, channel))
-    contradicted = (channel * posterior < 0).sum(1)
-    return (wrong_bits < EXPECTED_ERRORS) & (contradicted <= predicted + 4 * predicted.sqrt() + 3)
+def _is_settled(channel: Tensor, message: Tensor, contradicted: Tensor) -> Tensor:
+    """`contradicted` counts the inputs that do not have the sign of the word decided."""
+    predicted = (-channel.abs()).sigmoid().sum(1)
+    is_plausible = contradicted <= predicted + 4 * predicted.sqrt() + 3
+    # A clipped input understates its reliability, which the count of its errors still shows.
+    shown, claimed = ((channel.shape[1] / x).log() for x in (2 * contradicted + 2, predicted))
+    margins = message.abs() * (shown / claimed).clamp(min=1)[:, None]
+    return (contradicted == 0) | is_plausible & ((-margins).sigmoid().sum(1) < EXPECTED_ERRORS)
 
 
 @accelerated(launchers.forward_backward)
