@@ -55,6 +55,12 @@ VSA = "InputZoom,TRUE|InputCenter,1e9|Coupling,DC|XDelta,4e-9|XDomain,2|XUnit,Se
 
 # name: the file, what follows its name, the values and the sample rate
 EXPORTS = {
+    "Rigol, a unit of its own": (
+        text("X,CH1,D0,Start,Increment,|Sequence,Volt,LA,0,4e-09", "{n},{a},{b},"),
+        ":D0",
+        B,
+        RATE,
+    ),
     "Rigol, counted": (
         text("X,CH1,Start,Increment,|Sequence,VOLT,-3e-07,4e-09", "{n},{a},"),
         "",
@@ -298,6 +304,14 @@ def test_warnings(tmp_path, content, message):
 @pytest.mark.parametrize("content", ["0\n0.5\n1\n0.5\n", "0\n1\n2\n1\n", "0,1\n0.5,0\n2,-1\n"])
 def test_a_first_zero_that_pandas_cannot_have_written_is_a_value(tmp_path, content):
     assert len(read(tmp_path, content).samples) == content.count("\n")
+
+
+def test_channels_side_by_side_with_a_time_each_are_not_i_and_q(tmp_path):
+    content = text("", "{t:e},{a},{t:e},{b}")
+    with pytest.raises(ValueError, match="several columns could be the signal"):
+        read(tmp_path, content)
+    samples, rate = read(tmp_path, content, ":4")
+    assert (samples.tolist(), rate) == (B.tolist(), RATE)
 
 
 def test_a_grid_of_points_is_no_repeating_axis(tmp_path):

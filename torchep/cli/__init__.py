@@ -16,11 +16,11 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from torchep import __version__
 from torchep.checks import check_choice
 from torchep.cli.console import any_console
 from torchep.cli.parser import Parser, UsageError
 from torchep.files.errors import is_out_of_memory
+from torchep.version import __version__
 
 COMMANDS = {
     "simulate": "Measure error rates over a range of Eb/N0.",

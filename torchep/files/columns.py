@@ -169,6 +169,7 @@ def _guess(table: Table, rest: list[int], axes: list[int]) -> list[int]:
         )
     # Two named columns are a pair only if their names say so: CH1 and CH2 may be anything.
     is_pair = _is_unnamed(table) or [name.lower() for name in names] == ["x", "y"]
+    is_pair &= not any(rest[0] < axis < rest[-1] for axis in axes)  # Each has an axis of its own.
     if len(rest) != 2 or not is_pair or np.iscomplexobj(table.values):
         raise ValueError(f"several columns could be the signal: {_listing(table)}; {_ADVICE}")
     if table.doubtful and any(split_unit(name)[0] for name in names):

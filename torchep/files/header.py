@@ -40,7 +40,7 @@ def read_header(above: Lines, layout: Layout) -> Header:
             continue
         if _DECIMAL.search(own[0]) and any(map(looks_numeric, own)):
             continue  # a damaged row
-        if not units and all(UNIT.fullmatch(name.lower()) for name in own):
+        if not units and _are_units(own, above[:position], layout):
             units = names
             continue
         heads_units = bool(units) and not any(settings[position + 1 :][1:])
@@ -97,6 +97,16 @@ def read_settings(above: Lines, layout: Layout) -> Iterator[tuple[str, str]]:
         for index, (key, value) in enumerate(pairwise(row)):
             unit = cell(row, index + 2)
             yield key, f"{value} {unit}" if UNIT.fullmatch(unit.lower()) else value
+
+
+def _are_units(cells: list[str], above: Lines, layout: Layout) -> bool:
+    """A row that begins with an axis's unit and lies below names may have units of any kind."""
+    if all(UNIT.fullmatch(each.lower()) for each in cells):
+        return True
+    if not above or not (cells[0].lower() == "sequence" or vocabulary.seconds(cells[0].lower())):
+        return False
+    names, is_aligned = _align(above[-1][1].lstrip(_MARKS), layout)
+    return is_aligned and any(is_telling(names[index]) for index in layout.numeric[1:])
 
 
 def _spaced(line: str) -> list[str]:
