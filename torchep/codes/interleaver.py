@@ -33,7 +33,7 @@ class Interleaver(nn.Module):
         return self._permute(values, self.order)
 
     def inverse(self, values: Tensor) -> Tensor:
-        """Undo `forward`."""
+        """Undo `forward` on the last axis [..., length]."""
         return self._permute(values, self.inverse_order)
 
     def _permute(self, values: Tensor, order: Tensor) -> Tensor:

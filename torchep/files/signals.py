@@ -10,7 +10,7 @@ from torchep.files.arrays import as_table, from_variables, load
 from torchep.files.columns import Recording, to_recording
 from torchep.files.containers import identify
 from torchep.files.errors import reading, warn
-from torchep.files.raw import RAW_SUFFIXES, read_raw
+from torchep.files.radio import RAW_SUFFIXES, read_raw
 from torchep.files.sigmf_files import is_sigmf
 from torchep.files.sigmf_samples import read_sigmf
 from torchep.files.table import Table, channel_table, read_table

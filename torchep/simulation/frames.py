@@ -34,16 +34,26 @@ class Frames:
 
     The axis R is there only with branches. y and h are real only when the symbols and the
     taps all are. N counts the pilots too.
+
+    Attributes:
+        y: the samples [B, (R,) N + L − 1].
+        h: the taps that the receiver is told, [B, (R,) L] or, varying, [B, (R,) N + L − 1, L].
+        noise_var: E|w|² [B, (R)].
+        bits: the message, uint8 [B, k]; without a code, Q for each data symbol.
+        word: uint8 [B, bits sent], in the code's order.
+        symbols: [B, N].
+        true_h: the taps that made y, in the shape of h.
+        ebn0_db: [B].
     """
 
-    y: Tensor  # [B, (R,) N + L − 1]
-    h: Tensor  # [B, (R,) L] or, varying in time, [B, (R,) N + L − 1, L]: what the receiver is told
-    noise_var: Tensor  # [B, (R)]
-    bits: Tensor  # uint8 [B, k], the message; without a code, Q for each data symbol
-    word: Tensor  # uint8 [B, bits sent], in the code's order
-    symbols: Tensor  # [B, N]
-    true_h: Tensor  # the taps that made y
-    ebn0_db: Tensor  # [B]
+    y: Tensor
+    h: Tensor
+    noise_var: Tensor
+    bits: Tensor
+    word: Tensor
+    symbols: Tensor
+    true_h: Tensor
+    ebn0_db: Tensor
 
     def to(self, device: torch.device | str, **options: Any) -> "Frames":
         """Return the same frames on `device`."""
@@ -140,6 +150,8 @@ class FrameGenerator:
         stream: Sequence[int | str] = (),
     ) -> Frames:
         """Return frames `first` … `first + count − 1` of a stream, on the CPU.
+
+        Each field has the shape [count, ...]; `Frames` lists them.
 
         Args:
             ebn0_db: one value, or (low, high) for a uniform draw in dB for each frame.

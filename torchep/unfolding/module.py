@@ -102,6 +102,7 @@ class UnfoldingModule(LightningModule):
             raise ValueError(f"a receiver cannot run at precision {precision}: {HALF_PRECISION}")
 
     def forward(self, y: Any, h: Any = None, noise_var: Any = None) -> ReceiverResult:
+        """The receiver's result for samples y [..., (R,) N + L − 1]; see `TurboReceiver`."""
         return self.receiver(y, h, noise_var)
 
     def loss(self, batch: Batch) -> Tensor:
