@@ -1,5 +1,6 @@
-"""Whether a receiver is still the one that its description builds."""
+"""A receiver made again, and whether it is still the one that its description builds."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -14,6 +15,7 @@ from torchep.codes.decoder import LDPCDecoder
 from torchep.modulation.constellation import Constellation
 from torchep.presets import build_receiver
 from torchep.receiver import TurboReceiver
+from torchep.trees import tensors_in
 
 # Whoever loads or calls a receiver chooses these.
 _CALLERS = ("training", "backend", "settings")
@@ -43,6 +45,17 @@ def rebuild(receiver: TurboReceiver, **changes: Any) -> TurboReceiver:
     }
     with seeded(0):
         return build_receiver(**link | receiver.settings | changes)
+
+
+def frozen_copy(receiver: TurboReceiver, *shared: Any) -> TurboReceiver:
+    """A copy that takes no gradients, and has the `shared` parts in common with `receiver`."""
+    copies = {id(part): part for part in shared}
+    # `deepcopy` refuses computed tensors, such as `weight_norm` or a call leaves in a module.
+    for value in tensors_in([list(vars(module).values()) for module in receiver.modules()]):
+        if not value.is_leaf:
+            copies[id(value)] = value.detach().clone()
+    with torch.no_grad():
+        return copy.deepcopy(receiver, copies).requires_grad_(False)
 
 
 def own_state(receiver: TurboReceiver) -> dict[str, Tensor]:

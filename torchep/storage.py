@@ -215,8 +215,8 @@ def check_storable(receiver: TurboReceiver) -> None:
         _set_early_stop(twin, getattr(receiver.decoder, "early_stop", True))
         if change := first_change(receiver, twin) or first_hook(receiver, twin):
             raise ValueError(
-                f"it would load as another, since {change}. Make the change in a recipe; "
-                "an attribute that is only working state can begin with an underscore"
+                f"it would load as another, since {change}. Make the change in a recipe, keep a "
+                "tensor with register_buffer, or begin working state's name with an underscore"
             )
     except ValueError as error:
         raise ValueError(f"receiver cannot be saved: {error}") from None

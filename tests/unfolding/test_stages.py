@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchep as ep
-from tests import plugin  # noqa: F401
+from tests import plugin
 from tests.links import convolve
 from tests.unfolding.test_module import CHANNEL, CODE, EBN0, GENERATOR, QAM, data, receiver, trainer
 from torchep.channels import JakesChannel
@@ -38,6 +38,23 @@ def test_validate_test_and_predict_return_their_results_and_training_can_follow(
     assert torch.equal(torch.cat([each.bits for each in results]), result.bits)
     trainer(max_steps=1).fit(module, frames)
     assert next(learner.parameters()) != 0
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("wrap", [torch.nn.utils.weight_norm, torch.jit.script])
+def test_a_network_that_holds_computed_tensors_trains_and_is_stored(wrap, tmp_path):
+    @ep.register_receiver("wrapped")
+    def wrapped(constellation, rounds):
+        return [plugin.Filter(wrap(torch.nn.Conv1d(2, 4, 1)))] * rounds
+
+    learner, sent = ep.build_receiver("wrapped", CODE, QAM), GENERATOR.draw(8, 10.0)
+    before = decoded(learner, sent)
+    module = UnfoldingModule(learner)
+    trainer(max_steps=2).fit(module, data())
+    ep.save_receiver(learner, tmp_path / "a.pt")
+    assert torch.equal(decoded(ep.load_receiver(tmp_path / "a.pt"), sent), decoded(learner, sent))
+    assert not torch.equal(decoded(learner, sent), before)
+    assert torch.equal(decoded(module._untrained, sent), before)
 
 
 def test_another_optimizer_follows_another_schedule():

@@ -1,6 +1,5 @@
 """Error rates of several receivers over Eb/N0, on the same frames."""
 
-import copy
 import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 
 from torchep.checks import check_integer
+from torchep.description import frozen_copy
 from torchep.estimation import tap_error
 from torchep.files.text import StrPath
 from torchep.receiver import TurboReceiver
@@ -161,8 +161,7 @@ class _Worker:
         self.device = choose_device(device)
         if self.device.type != "cpu":
             # Copies, so that the code and the points that the generator shares stay on the CPU.
-            copies = copy.deepcopy(self.lineup)
-            self.lineup = {label: each.to(self.device) for label, each in copies.items()}
+            self.lineup = {key: frozen_copy(x).to(self.device) for key, x in self.lineup.items()}
         self.run(Batch(_HOPELESS_EBN0_DB, 0, 1, tuple(self.lineup)))
 
     def run(self, batch: Batch) -> dict[str, Outcome]:

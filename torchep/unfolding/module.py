@@ -1,6 +1,5 @@
 """A turbo receiver as a network with one layer a round."""
 
-import copy
 import math
 from collections.abc import Mapping
 from functools import partial
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
 from torchep.checks import check_choice, check_integer, check_positive
+from torchep.description import frozen_copy
 from torchep.estimation import tap_error
 from torchep.limits import MAX_DECODER_ITERATIONS
 from torchep.protocols import Code
@@ -88,8 +88,7 @@ class UnfoldingModule(LightningModule):
         self.receiver = receiver
         self._make_optimizer, self._make_scheduler = optimizer, lr_scheduler
         self._unrolled = Unrolled(receiver, proxy_code, depth)
-        shared = {id(receiver.code): receiver.code}
-        self._untrained = copy.deepcopy(untrained or receiver, shared).requires_grad_(False)
+        self._untrained = frozen_copy(untrained or receiver, receiver.code)
         self._notes = {**receiver.settings, **recipe, **(notes or {})}
         self._announced = False
         self._step_losses: list[Tensor] = []
