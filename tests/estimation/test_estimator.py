@@ -7,9 +7,11 @@ from scipy.special import j0
 from torch.nn.functional import pad
 
 import torchep as ep
+from benchmarks.estimation import least_error
 from torchep.channels import FixedChannel, JakesChannel, RayleighChannel
 from torchep.estimation import ChannelEstimator, Pilots, SoftSymbols
 from torchep.estimation.knots import Knots
+from torchep.estimation.spectrum import REACH
 from torchep.simulation import FrameGenerator
 
 QAM, PAM = ep.Constellation.qam(16), ep.Constellation.pam(4)
@@ -30,17 +32,20 @@ def error_of(frames, symbols, length, **options):
     return (h - frames.h).abs().square().sum(-1).mean()
 
 
+@pytest.mark.parametrize("excess", [1e-9, 0.5])
 @pytest.mark.parametrize(("samples", "doppler"), [(600, 1e-3), (3000, 4e-3), (200, 0.1)])
-def test_the_smoother_is_near_a_dense_wiener_filter(samples, doppler):
+def test_the_smoother_is_near_a_dense_wiener_filter(samples, doppler, excess):
     random, knots = np.random.default_rng(0), Knots(samples, doppler)
     times = np.arange(knots.count) * knots.step
-    prior = 2 * j0(2 * np.pi * doppler * (times[:, None] - times))
+    periods = doppler * (times[:, None] - times)
+    prior = 2 * (j0(2 * np.pi * periods) + excess * np.sinc(2 * REACH * periods)) / (1 + excess)
     weight = random.uniform(0, 20, knots.count)
     seen = random.multivariate_normal(0 * times, prior + np.diag(1 / weight))
     gain = prior @ np.linalg.inv(prior + np.diag(1 / weight))
     mean, var = gain @ seen, np.diag(prior - gain @ prior)
-    given = weight[:, None, None], (weight * seen)[:, None], np.array([2.0])
-    found, covariance = (x.flatten().numpy() for x in knots.smooth(*map(torch.from_numpy, given)))
+    given = weight[:, None, None], (weight * seen)[:, None], np.array([2.0]), np.array(excess)
+    smoothed = knots.smooth(*map(torch.from_numpy, given))
+    found, covariance = (x.flatten().numpy() for x in smoothed[:2])
     # Windows see less than the whole frame, and must lose under 0.5 dB by it.
     assert np.mean((found - mean) ** 2) < 0.12 * var.mean()
     assert 0.999 < covariance.mean() / var.mean() < 1.12
@@ -53,6 +58,14 @@ def test_collecting_is_the_transpose_of_interpolating():
         lines.real @ torch.arange(knots.count).double() * 7, torch.arange(50.0).double()
     )
     torch.testing.assert_close(knots.collect(torch.eye(50, dtype=torch.complex128)), lines.T)
+
+
+@pytest.mark.parametrize("shape", [(0, 1, 1), (1, 1, 1), (2, 1, 3)])
+def test_knots_one_sample_apart_pass_values_of_any_shape_through(shape):
+    knots, (*batch, length) = Knots(5, 0.1), shape
+    values = torch.arange(np.prod(shape) * 6.0).view(*batch, length, 6).mT * (1 + 2j)
+    assert torch.equal(knots.interpolate(values), values[..., :5, :])
+    assert torch.equal(knots.collect(values[..., :5, :])[..., :5, :], values[..., :5, :])
 
 
 @pytest.mark.parametrize(
@@ -78,6 +91,20 @@ def test_unknown_data_improves_on_the_pilots(channel, constellation, gain_db):
 def test_many_steps_do_not_run_away(channel, ebn0_db):
     given = *unknown_data(channel, 32, ebn0_db, 300, Pilots.default(16, QAM)), channel.length
     assert error_of(*given, steps=8) < error_of(*given, reestimate=False)
+
+
+def test_a_doppler_guessed_too_low_is_made_up_for_and_a_right_one_costs_nothing():
+    pilots, channel = Pilots.default(6, QAM, spacing=60), JakesChannel(2, doppler=2e-3)
+    frames, first = unknown_data(channel, 24, 12.0, 600, pilots)
+    decoded = SoftSymbols(frames.symbols, 0 * first.var, first.known)
+    errors = []
+    for doppler in 2e-3, 1e-3:
+        estimator = ChannelEstimator(2, doppler=doppler, backend="torch")
+        h = estimator(frames.y, decoded, estimator(frames.y, first)).h
+        errors.append((h - frames.h).abs().square().sum(-1).mean())
+    bound = least_error(frames.symbols, frames.noise_var[0].item(), 2, 2e-3).mean()
+    assert 10 * (errors[0] / bound).log10() < 0.5
+    assert 10 * (errors[1] / bound).log10() < 2
 
 
 def test_a_known_profile_helps():

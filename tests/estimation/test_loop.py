@@ -122,7 +122,7 @@ def test_a_frame_does_not_depend_on_its_batch_its_scale_or_the_tail():
     assert whole.h.shape == (2, 3, 5)
     assert whole.round_h.shape == (2, 3, 3, 1, 1, 5)
     assert len(whole.rounds.unique()) > 1
-    for i, scale in enumerate([1e-9, 1, 1e9]):
+    for i, scale in enumerate([1e-14, 1, 1e14]):
         alone = receiver(nn.functional.pad(frames.y[i], (0, 4 * i)) * scale)
         assert torch.equal(alone.rounds, whole.rounds[0, i])
         torch.testing.assert_close(alone.h / scale, whole.h[0, i], rtol=1e-3, atol=1e-3)
@@ -210,6 +210,8 @@ def test_misuse_is_named():
         (lambda: receiver(y.tile(2)), "138 samples"),
         (lambda: receiver(y.real), "y must be complex"),
         (lambda: receiver(y * torch.tensor([[1], [0]])), r"non-zero .* index \[1\]"),
+        (lambda: receiver(y * 1e-20), "power of y must be between 1e-30 and 1e.30"),
+        (lambda: receiver(y * 1e20), "power of y must be between"),
         (lambda: receiver(y / 0), "y must be finite"),
         (lambda: receiver_for(link, 3), "estimator must be a ChannelEstimator"),
         (lambda: receiver_for(link, estimator(8)), "too few"),

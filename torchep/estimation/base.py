@@ -24,6 +24,8 @@ class SoftSymbols(NamedTuple):
 
 
 class ChannelEstimate(NamedTuple):
+    """What an estimator returns for B frames."""
+
     h: Tensor
     """The taps [B, (R,) (N + L − 1,) L]."""
     noise_var: Tensor

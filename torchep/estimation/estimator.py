@@ -22,11 +22,13 @@ from torchep.gaussian import TINY, Site
 from torchep.limits import MAX_INNER_ITERATIONS, MAX_TAPS
 from torchep.modes import full_precision
 from torchep.observation import Observation
-from torchep.tensors import chunk_rows, in_chunks, precision_of, with_precision
+from torchep.tensors import chunk_rows, in_chunks, precision_of, require, with_precision
 from torchep.tunable import make_trainable, tunables
 
 MAX_UNKNOWNS = 2048  # in one system: taps times branches, times the shapes that fading takes
 _LEAST_VARIANCE = 1e-12  # of a symbol, relative to the mean energy
+# Of the samples, either way from 1. Beyond it the noise variance leaves the type's range.
+_EXTREME_POWER = {torch.float32: 1e30, torch.float64: 1e200}
 
 
 class ChannelEstimator(nn.Module):
@@ -35,6 +37,7 @@ class ChannelEstimator(nn.Module):
     Args:
         length: L, the number of taps.
         doppler: the largest shift over the symbol rate. Above 0 the taps fade, as Jakes's do.
+            Frames that fade up to 2.5 times as fast are followed too.
         profile_db: the mean power of each tap, on any scale; by default they are equal.
         reestimate: False keeps the pilots' estimate for all rounds.
         steps: scoring steps before the first round and after each. One costs an equalizer pass.
@@ -121,12 +124,18 @@ class ChannelEstimator(nn.Module):
         h = knots.interpolate(with_precision(taps, precision))
         fields = h if self.time_varying else h[:, :, 0], noise_var, error_var
         h, noise_var, error_var = (x if has_branches else x[:, 0] for x in fields)
-        return ChannelEstimate(h, noise_var.to(precision), error_var.to(precision), belief)
+        noise_var = noise_var.to(precision).clamp(min=torch.finfo(precision).tiny)
+        return ChannelEstimate(h, noise_var, error_var.to(precision), belief)
 
     def _start(self, y: Tensor, symbols: SoftSymbols, knots: Knots, energy: Tensor) -> Belief:
         level = _squared(with_precision(y, torch.float64)).mean(-1)
+        strongest, limit = level.amax(1), _EXTREME_POWER[precision_of(y)]
+        rule = f"between {1 / limit:g} and {limit:g} in {precision_of(y)}"
+        require(
+            "the mean power of y", rule, strongest, strongest.clamp(1 / limit, limit) == strongest
+        )
         # A dead branch gets a level too.
-        level = torch.maximum(level, 1e-12 * level.amax(1, True) + TINY)
+        level = torch.maximum(level, 1e-12 * strongest[:, None])
         return from_pilots(y, symbols, knots, level, (level / energy)[..., None] * self.profile)
 
     def _step(

@@ -1,17 +1,24 @@
 """Slowly varying values as straight lines between knots, and their Wiener smoother."""
 
-from functools import lru_cache
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchep.estimation.spectrum import windows
+from torchep.gaussian import abs2
+
 # Doppler periods between knots. Straight lines then miss a Jakes process by −54 dB.
 _STEP = 0.03
-# Doppler periods in a window of the smoother. Each knot lies in the middle half of its window.
-_WINDOW = 6
-_WEAKEST_SHAPE = 1e-6
+
+
+class Smoothed(NamedTuple):
+    """The posterior of D processes at J knots."""
+
+    mean: Tensor  # [..., J, D]
+    covariance: Tensor  # [..., J, D, D]
+    evidence: Tensor  # [..., 2]: the excess that was seen, and what its prior led one to expect
 
 
 class Knots:
@@ -21,8 +28,8 @@ class Knots:
         self.samples, self.doppler = samples, doppler
         self.step = max(int(min(_STEP / doppler, samples)), 1) if doppler else samples
         self.count = (samples - 1) // self.step + 2 if doppler else 1
-        self._windows = _windows(self.count, doppler * self.step)
-        self.shapes = self._windows[0].shape[1]
+        self._windows = windows(self.count, doppler * self.step)
+        self.shapes = len(self._windows.jakes)
 
     def interpolate(self, values: Tensor) -> Tensor:
         """[..., J, L] at the knots to [..., samples, L]. A single knot stays as it is."""
@@ -60,7 +67,9 @@ class Knots:
         chosen = samples[index.clamp(max=len(samples) - 1)]
         return chosen, (1 - (chosen - places).abs().double() / self.step) * (index < stop)
 
-    def smooth(self, information: Tensor, target: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+    def smooth(
+        self, information: Tensor, target: Tensor, power: Tensor, excess: Tensor
+    ) -> Smoothed:
         """Bayesian least squares of D independent processes, in double precision.
 
         Overlapping windows are solved apart, so time and memory are linear in J.
@@ -68,35 +77,45 @@ class Knots:
         Args:
             information, target: each knot's normal equations, [..., J, D, D] and [..., J, D].
             power: the prior variances [..., D].
-
-        Returns the solution [..., J, D] and its covariance at each knot [..., J, D, D].
+            excess: [...], the power in the wide spectrum over that in Jakes's.
         """
-        prior = (1 / power).tile(self.shapes).diag_embed()[..., None, :, :]
         if self.count == 1:
-            return _solve(information + prior, target)
-        shapes, index, owner = (x.to(power.device) for x in self._windows)
+            mean, covariance = _solve(
+                information + (1 / power).diag_embed()[..., None, :, :], target
+            )
+            return Smoothed(mean, covariance, power.new_zeros(*power.shape[:-1], 2))
+        shapes, jakes, flat, index, owner = (x.to(power.device) for x in self._windows)
         shapes, layout = shapes.to(information.dtype), (self.shapes, power.shape[-1])
+        spectrum = jakes + excess[..., None] * flat
+        prior = (spectrum / (1 + excess[..., None]))[..., None] * power[..., None, :]
+        prior = prior.flatten(-2)[..., None, :]
+
         products = shapes[:, :, None] * shapes[:, None]
         matrix = torch.einsum("jab,...wjde->...wadbe", products, information[..., index, :, :])
+        matrix = matrix.flatten(-4, -3).flatten(-2) + (1 / prior).diag_embed()
         side = torch.einsum("ja,...wjd->...wad", shapes, target[..., index, :])
-        weights, inverse = _solve(matrix.flatten(-4, -3).flatten(-2) + prior, side.flatten(-2))
-        solution = (shapes @ weights.unflatten(-1, layout)).flatten(-3, -2)
+        weights, inverse = _solve(matrix, side.flatten(-2))
+
+        found = torch.stack([abs2(weights), prior - inverse.diagonal(0, -2, -1).real], -1)
+        found = (found / prior[..., None]).unflatten(-2, layout).sum((-4, -2))
+        evidence = (found * (flat / spectrum)[..., None]).sum(-2)
+
+        mean = (shapes @ weights.unflatten(-1, layout)).flatten(-3, -2)
         inverse = inverse.unflatten(-1, layout).unflatten(-3, layout)
         covariance = torch.einsum("jab,...wadbe->...wjde", products, inverse).flatten(-4, -3)
-        return solution[..., owner, :], covariance[..., owner, :, :]
+        return Smoothed(mean[..., owner, :], covariance[..., owner, :, :], evidence)
 
     def workspace(self, size: int) -> int:
         """About the bytes that `smooth` and its inputs take for one set of D = `size` processes."""
-        return 48 * size**2 * (2 * self.count + len(self._windows[1]) * self.shapes**2)
+        return 48 * size**2 * (2 * self.count + len(self._windows.knots) * self.shapes**2)
 
 
 def _mix(weights: Tensor, values: Tensor) -> Tensor:
     """`weights @ values` as one real product, which is much quicker than many small ones."""
-    if not values.is_complex():
-        return torch.einsum("ab,...bc->...ac", weights, values).contiguous()
-    return torch.view_as_complex(
-        _mix(weights, torch.view_as_real(values).flatten(-2)).unflatten(-1, (-1, 2))
-    )
+    parts = torch.view_as_real(values) if values.is_complex() else values[..., None]
+    mixed = torch.einsum("ab,...bcz->...acz", weights, parts)
+    mixed = mixed.clone(memory_format=torch.contiguous_format)
+    return torch.view_as_complex(mixed) if values.is_complex() else mixed[..., 0]
 
 
 def _solve(matrix: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,24 +123,3 @@ def _solve(matrix: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
     eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, eye, upper=False)
     return (root.mH @ (root @ side[..., None]))[..., 0], root.mH @ root
-
-
-@lru_cache(maxsize=16)
-@torch.inference_mode(False)
-def _windows(count: int, cycles: float) -> tuple[Tensor, Tensor, Tensor]:
-    """A window's Karhunen–Loève shapes [size, K], the knots of each window [W, size], and the
-    place of each knot [J] in the flattened windows."""
-    from scipy.special import j0
-
-    size = min(count, max(int(min(_WINDOW / cycles, count)), 16)) if cycles else 1
-    lags = np.arange(size)
-    powers, shapes = np.linalg.eigh(j0(2 * np.pi * cycles * (lags[:, None] - lags)))
-    kept = powers > _WEAKEST_SHAPE * powers[-1]
-    starts = np.linspace(0, count - size, 1 + -(-2 * (count - size) // size)).round().astype(int)
-    knots = np.arange(count)
-    window = np.searchsorted((starts[1:] + starts[:-1] + size - 1) / 2, knots)
-    return (
-        torch.from_numpy(shapes[:, kept] * np.sqrt(powers[kept])),
-        torch.from_numpy(starts[:, None] + lags),
-        torch.from_numpy(window * size + knots - starts[window]),
-    )

@@ -64,6 +64,7 @@ class Pilots:
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        """The pilots whose `settings` these are."""
         real, imag = (as_numbers(f"pilots' {key}", settings.get(key)) for key in ("real", "imag"))
         if real.shape != imag.shape:
             raise ValueError(

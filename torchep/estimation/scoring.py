@@ -45,7 +45,7 @@ def scoring_step(
     old = _real_vector(taps)
     target = _real_vector(score.transpose(1, 2)) + (information @ old[..., None])[..., 0]
     power = (belief.power / belief.noise_var[..., None]).flatten(1).tile(1 + taps.is_complex())
-    new, covariance = knots.smooth(information, target, power)
+    new, covariance, evidence = knots.smooth(information, target, power, belief.excess)
 
     # A step that turns back shows that the last one overshot, and by what factor.
     last, step = _real_vector(belief.move.transpose(1, 2) / deviation), new - old
@@ -68,7 +68,7 @@ def scoring_step(
         (var * deviation.square()).transpose(1, 2),
         belief.noise_var * growth.clamp(0.25, 4),
     )
-    return belief.updated(belief.taps + move, var, noise_var)._replace(move=move)
+    return belief.updated(belief.taps + move, var, noise_var, evidence)._replace(move=move)
 
 
 def _spectral_information(taps: Tensor, data: Data) -> tuple[Tensor, Tensor, Tensor]:

@@ -57,7 +57,9 @@ def _fit(belief: Belief, errors: Tensor, reached: _Reached, knots: Knots) -> tup
     weighted = rows.mH * (share / disturbance)[..., None, :]
     information = weighted @ rows
     target = weighted @ errors[..., None] + information @ belief.taps[..., None]
-    taps, covariance = knots.smooth(information, target[..., 0], belief.power)
+    taps, covariance, evidence = knots.smooth(
+        information, target[..., 0], belief.power, belief.excess[:, None]
+    )
     errors = samples - (knots.at(taps, index) * rows).sum(-1)
 
     # MacKay's update: a sample counts as far as it is noise, less what the fit took from it.
@@ -66,4 +68,5 @@ def _fit(belief: Belief, errors: Tensor, reached: _Reached, knots: Knots) -> tup
     spare = (weight * (1 - fitted)).sum((-2, -1)).clamp(min=1e-9)
     growth = (weight * abs2(errors) / disturbance).sum((-2, -1)) / spare
     noise_var = torch.minimum(belief.noise_var * growth, belief.level)
-    return belief.updated(taps, covariance.diagonal(0, -2, -1).real, noise_var), errors
+    var = covariance.diagonal(0, -2, -1).real
+    return belief.updated(taps, var, noise_var, evidence.sum(1)), errors
