@@ -122,10 +122,24 @@ def test_a_few_errors_in_a_clipped_frame_converge():
     code = ConvolutionalCode(k=3000, **SMALL["punctured"])
     bits, llr = through_white_noise(code, 60, 1)
     llr = llr.clamp(-4, 4).double()
-    llr[:, [500, 2000]] *= -1
+    llr[:, [500, 2000]] *= -0.3
     result = code.build_decoder()(llr)
     assert result.converged.all()
     assert torch.equal(result.bits, bits)
+
+
+@pytest.mark.parametrize("clip", [3.0, 5.0, 25.0])
+def test_an_error_that_all_its_bits_but_one_confirm_does_not_converge(clip):
+    """What EP makes of a wrong decision that is fed back. A stronger code rules it out."""
+    for generators, distance, converges in ((0o7, 0o5), 5, False), ((0o171, 0o133), 10, True):
+        code, bits = ConvolutionalCode(generators, 2000), torch.zeros(2000, dtype=torch.float64)
+        bits[700] = 1
+        word = code.encode(bits)
+        assert word.sum() == distance
+        word[1400] = 0
+        result = code.build_decoder()(clip * (2 * word - 1))
+        assert torch.equal(result.bits.double(), bits)
+        assert result.converged == converges
 
 
 def test_shapes_and_devices():

@@ -12,6 +12,8 @@ from torchep.tensors import CERTAIN, as_llr, chunk_rows, in_chunks, unflatten_ba
 
 # A frame has converged if it is expected to hold fewer wrong message bits than this.
 EXPECTED_ERRORS = 1e-6
+# An input that is contradicted counts for no more than this, and all others shrink with it.
+_LARGEST_WRONG_LLR = 4.0
 # LLRs in and out are limited to ± this, which keeps them apart from an impossible state.
 _LARGEST_LLR = 1e6
 
@@ -59,20 +61,24 @@ class ConvolutionalDecoder(nn.Module):
             extrinsic = extrinsic[:, sent]
         bits = (message > 0).view(torch.uint8)
         agrees = torch.where(code.encode_checked(bits).bool(), channel > 0, channel < 0)
-        converged = _is_settled(channel.detach(), message, (~agrees).sum(1))
+        converged = _is_settled(channel.detach(), message, ~agrees)
         once = torch.ones_like(converged, dtype=torch.int64)
         fields = bits, channel + extrinsic, extrinsic, converged, once
         return DecoderResult(*(unflatten_batch(field, llr.shape[:-1]) for field in fields))
 
 
-def _is_settled(channel: Tensor, message: Tensor, contradicted: Tensor) -> Tensor:
-    """`contradicted` counts the inputs that do not have the sign of the word decided."""
-    predicted = (-channel.abs()).sigmoid().sum(1)
+def _is_settled(channel: Tensor, message: Tensor, is_contradicted: Tensor) -> Tensor:
+    """`is_contradicted` marks the inputs that do not have the sign of the word decided."""
+    sizes, contradicted = channel.abs(), is_contradicted.sum(1)
+    predicted = (-sizes).sigmoid().sum(1)
     is_plausible = contradicted <= predicted + 4 * predicted.sqrt() + 3
     # A clipped input understates its reliability, which the count of its errors still shows.
     shown, claimed = ((channel.shape[1] / x).log() for x in (2 * contradicted + 2, predicted))
-    margins = message.abs() * (shown / claimed).clamp(min=1)[:, None]
-    return (contradicted == 0) | is_plausible & ((-margins).sigmoid().sum(1) < EXPECTED_ERRORS)
+    trust = (shown / claimed).clamp(min=1)
+    # EP can confirm the decoder's own error on all of its bits but one, which stays surely "wrong".
+    trust = trust.minimum(_LARGEST_WRONG_LLR / (sizes * is_contradicted).amax(1))
+    expected = (-message.abs() * trust[:, None]).sigmoid().sum(1)
+    return (contradicted == 0) | is_plausible & (expected < EXPECTED_ERRORS)
 
 
 @accelerated(launchers.forward_backward)
