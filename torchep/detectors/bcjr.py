@@ -56,6 +56,10 @@ class BCJRDetector(nn.Module):
     def forward(
         self, y: Any, h: Any, noise_var: Any, prior_llr: Any = None, previous: Any = None
     ) -> BCJRResult:
+        """Extrinsic LLRs [..., N·Q] from priors of that shape, or from none.
+
+        y is [..., (R,) N + L − 1], h [..., (R,) (N + L − 1,) L], noise_var a number or [..., (R)].
+        """
         constellation, width = self.constellation, self.constellation.bits_per_symbol
         received, llr = check_detector_inputs(
             y, h, noise_var, prior_llr, self.layout, constellation
@@ -86,7 +90,7 @@ def _count_states(size: int, taps: int, symbols: int) -> int:
         count = f"{size}^{taps - 1}" + (f" = {states}" if states < 10**30 else "")
         raise ValueError(
             f"bcjr handles at most {MAX_TRELLIS_STATES} states, "
-            f"but {size} points and {taps} taps in h make {count}"
+            f"but {size} points and {taps} taps in h make {count}; m-bcjr has no such limit"
         )
     if states * symbols > MAX_TRELLIS_NODES:
         raise ValueError(

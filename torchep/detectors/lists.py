@@ -84,6 +84,10 @@ class ListDetector(nn.Module):
     def forward(
         self, y: Any, h: Any, noise_var: Any, prior_llr: Any = None, previous: Any = None
     ) -> BCJRResult:
+        """Extrinsic LLRs [..., N·Q] from priors of that shape, or from none.
+
+        y is [..., (R,) N + L − 1], h [..., (R,) (N + L − 1,) L], noise_var a number or [..., (R)].
+        """
         constellation = self.constellation
         received, llr = check_detector_inputs(
             y, h, noise_var, prior_llr, self.layout, constellation
@@ -160,7 +164,8 @@ class ListDetector(nn.Module):
         if rule.survivors * size * symbols > MAX_LIST_BRANCHES:
             raise ValueError(
                 f"m-bcjr handles at most {MAX_LIST_BRANCHES:,} survivors times points times "
-                f"symbols in a frame, got {rule.survivors:,} × {size:,} × {symbols:,}"
+                f"symbols in a frame, got {rule.survivors:,} × {size:,} × {symbols:,}; "
+                "use fewer survivors or shorter frames"
             )
         return rule, temper
 
