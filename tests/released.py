@@ -1,4 +1,4 @@
-"""Receivers of every kind that the first release could sweep, in the calls that it offered."""
+"""The receivers behind the stored fixtures, in the calls that their versions offered."""
 
 import torch
 
@@ -31,3 +31,14 @@ def lineup():
     for index, parameter in enumerate(trained.parameters()):
         torch.nn.init.constant_(parameter, 0.25 * (-1) ** index)
     return named | {"by hand": by_hand, "trained": trained}
+
+
+PILOTS = ep.Pilots([1, 1j, -1, 1, 1, -1j, -1, -1j])
+UNKNOWN_LINK = FrameGenerator(CODE, QPSK, FixedChannel.from_name("proakis-b"), pilots=PILOTS)
+
+
+def second_lineup():
+    options = {"turbo_iterations": 1, "pilots": PILOTS, "backend": "torch"}
+    named = {name: ep.build_receiver(name, CODE, QPSK, **options) for name in ("cascade", "fd-ep")}
+    estimating = ep.build_receiver("d-bep", CODE, QPSK, estimator={"length": 3}, **options)
+    return named | {"estimating": estimating}

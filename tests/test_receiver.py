@@ -59,6 +59,7 @@ def test_named_receivers_follow_the_algorithm_to_the_letter(name, inner_iteratio
 
 
 @pytest.mark.parametrize("name", RECEIVER_NAMES)
+@torch.no_grad()
 def test_backends_agree_and_decode(name, code):
     frames = send(code, QAM, MILD, 6.5, 20, dtype=torch.float64)
     slow, fast = (

@@ -92,4 +92,4 @@ def test_the_kernels_refuse_to_drop_a_gradient(code):
         "bcjr", code, ep.Constellation.qam(4), trainable="llr_scale", backend="numba"
     )
     with pytest.raises(ValueError, match="backend='numba' gives no gradients"):
-        receiver(*send(code, receiver.constellation, PROAKIS_C, 20, 1).received)
+        receiver(*send(code, receiver.constellation, PROAKIS_C, 0, 1).received)

@@ -106,8 +106,9 @@ def unfinished(finished, checkpoint):
     Path("run/last.ckpt").write_bytes(checkpoint)
 
 
-def test_a_checkpoint_and_a_record_of_format_1_still_resume(finished, run, capsys):
-    unfinished(finished, CHECKPOINT_1.read_bytes())
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format_and_its_record_resume(finished, run, capsys, version):
+    unfinished(finished, CHECKPOINT_1.with_name(f"checkpoint-v{version}.ckpt").read_bytes())
     shutil.copy(CHECKPOINT_1.with_name("training-v1.json"), "run/training.json")
     assert stored_weights(run()) == pytest.approx(stored_weights(finished), abs=1e-4)
     assert "from step 2" in capsys.readouterr().err
@@ -204,8 +205,10 @@ def test_a_trained_receiver_learns_on_from_where_it_was(finished, run):
     [
         "--receiver d-ksep --channel rayleigh --doppler 0.001 --branches 2 --ebn0 0",
         "--code 128 --proxy-code 64 --interleave true --estimation-error-db -25 --loss all",
-        "--trainer.precision 64 --trainer.accumulate_grad_batches 2 --trainer.logger false",
-        "--receiver s-ep2 --trainable all --trainer.enable_checkpointing false",
+        "--trainer.accumulate_grad_batches 2 --trainer.logger false",
+        "--trainable all --trainer.enable_checkpointing false",
+        pytest.param("--trainer.precision 64", marks=pytest.mark.slow),
+        pytest.param("--receiver s-ep2 --trainable all", marks=pytest.mark.slow),
     ],
 )
 def test_other_links_and_trainers_train(run, flags):

@@ -82,7 +82,7 @@ def test_mistakes_are_named():
     ep.register_receiver("clash")(lambda constellation, rounds, *, llr_clip=4: [])
     for mistake, message in [
         (lambda: build(widht=3), "an option of filter .* did you mean 'width'"),
-        (lambda: build("d-bep", width=3), "an option of d-bep"),
+        (lambda: build("d-bep", activation=3), "an option of d-bep"),
         (lambda: build("nobody"), "import the module that registers it, or pass --plugin"),
         (lambda: build("short"), "at least 2 detectors"),
         (lambda: build("needy"), "needs its option depth"),
