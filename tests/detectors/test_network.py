@@ -4,7 +4,7 @@ import torch
 import torchep as ep
 from tests import dense
 from tests.links import MILD, PROAKIS_C, send
-from torchep.channels import JakesChannel
+from torchep.channels import FixedChannel, JakesChannel, RayleighChannel
 from torchep.simulation import FrameGenerator
 
 QAM = ep.Constellation.qam(16)
@@ -49,6 +49,30 @@ def test_every_weight_gets_a_gradient_on_branches_with_varying_taps(name):
     receiver(frames.y, frames.h, frames.noise_var).llr.square().mean().backward()
     norms = torch.stack([parameter.grad.norm() for parameter in receiver.parameters()])
     assert ((norms > 0) & norms.isfinite()).all()
+
+
+LINKS = {
+    "real": ("4pam", FixedChannel([0.8, 0.6])),
+    "real symbols, complex taps": ("bpsk", FixedChannel(MILD)),
+    "psk": ("8psk", FixedChannel([0.8, 0.6])),
+    "cross": ("32qam", FixedChannel(MILD)),
+    "branches": ("16qam", RayleighChannel(3, branches=2)),
+    "varying": ("16qam", JakesChannel(2, doppler=0.01)),
+}
+
+
+@pytest.mark.parametrize("coded", [True, False])
+@pytest.mark.parametrize("link", LINKS)
+@torch.no_grad()
+def test_it_receives_on_any_link(link, coded):
+    name, channel = LINKS[link]
+    code = ep.LDPCCode.regular(120) if coded else None
+    constellation, symbols = ep.Constellation.from_name(name), None if coded else 30
+    frames = FrameGenerator(code, constellation, channel, symbols=symbols).draw(3, 25.0)
+    layout = {"branches": channel.branches is not None, "time_varying": channel.time_varying}
+    loop = {"turbo_iterations": 1, "early_exit": False} if coded else {}
+    receiver = stirred(constellation, code, backend="torch", **layout, **loop)
+    assert torch.equal(receiver(frames.y, frames.h, frames.noise_var).bits, frames.bits)
 
 
 @pytest.mark.parametrize("name", ["16qam", "8psk"])
