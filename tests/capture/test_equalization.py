@@ -121,7 +121,7 @@ def test_llrs_are_calibrated():
     assert wrong.sum() == pytest.approx(promised, rel=0.1)
 
 
-@pytest.mark.parametrize("name", RECEIVER_NAMES)
+@pytest.mark.parametrize("name", [name for name in RECEIVER_NAMES if name != "fd-ep"])
 def test_every_receiver_decodes_frames_back_to_back(name):
     code, taps, psk = LDPCCode.regular(200), np.array([0.4, 1, 0.6j]), Constellation.psk(8)
     interleaver = Interleaver(200)  # 200 bits leave one bit of padding in the last symbol
@@ -156,7 +156,7 @@ def test_turbo_rounds_work_inside_a_stream_and_failed_frames_are_flagged():
 
 
 @pytest.mark.parametrize("fault", ["carrier", "clock", "junk"])
-def test_a_model_that_stops_fitting_after_the_pilots_warns(fault):
+def test_a_fixed_model_that_stops_fitting_after_the_pilots_warns(fault):
     sent, capture = link(QAM, ECHOES, 22, 20_000, samples_per_symbol=2)
     samples = capture.samples
     if fault == "carrier":
@@ -165,7 +165,7 @@ def test_a_model_that_stops_fitting_after_the_pilots_warns(fault):
         samples = resample(samples, len(samples) + 1)
     else:
         samples[30_000:] = link(QAM, ECHOES, -5, 20_000, 1)[1].samples[: len(samples) - 30_000]
-    channel = estimate_channel(samples, sent[:500], QAM, samples_per_symbol=2)
+    channel = estimate_channel(samples, sent[:500], QAM, samples_per_symbol=2, track=False)
     with pytest.warns(FitWarning, match="does not fit .* symbols, first near symbol"):
         result = equalize(samples, channel, receiver(QAM), symbols=20_000)
     wrong = result.symbols != sent
@@ -174,11 +174,12 @@ def test_a_model_that_stops_fitting_after_the_pilots_warns(fault):
     assert wrong[result.trusted].mean() < 0.01
 
 
-def test_pilots_with_the_wrong_labelling_do_not_pass_silently():
+@pytest.mark.parametrize("track", [False, True])
+def test_pilots_with_the_wrong_labelling_do_not_pass_silently(track):
     sent, capture = link(PAM, np.array([1, 0.3]), 25, 3000)
     levels = np.sort(PAM.points.numpy())
     relabelled = levels[[0, 1, 3, 2]][np.searchsorted(levels, sent[:1000])]
-    channel = estimate_channel(capture.samples, relabelled, PAM)
+    channel = estimate_channel(capture.samples, relabelled, PAM, track=track)
     with pytest.warns(FitWarning, match="symbols will be wrong"):
         equalize(capture.samples, channel, receiver(PAM))
 

@@ -137,7 +137,7 @@ def test_the_error_names_a_likely_cause():
         estimate_channel(samples, sent[:1000], QAM)
     turned = samples * np.exp(0.2j * np.arange(len(samples)))
     with pytest.raises(ValueError, match="there with a carrier offset"):
-        estimate_channel(turned, sent[:1000], QAM, samples_per_symbol=2)
+        estimate_channel(turned, sent[:1000], QAM, samples_per_symbol=2, track=False)
     for constant in (np.zeros(3000), np.ones(3000), samples[:100]):
         with pytest.raises(ValueError, match="not found"):
             estimate_channel(constant + 0j, sent[:1000], QAM)
@@ -157,16 +157,20 @@ def test_a_carrier_offset_is_named_with_its_size(constellation, cycles):
     sent, samples = link(constellation, TAPS + 0j)
     turned = samples * np.exp(2j * np.pi * cycles * np.arange(len(samples)))
     with pytest.warns(FitWarning, match="carrier offset of about") as caught:
-        estimate_channel(turned, sent[:1000], constellation)
+        estimate_channel(turned, sent[:1000], constellation, track=False)
     named = float(str(caught[0].message).split("about ")[1].split()[0])
     assert named == pytest.approx(cycles, rel=0.2)
+    tracked = estimate_channel(turned, sent[:1000], constellation)
+    assert tracked.carrier_offset == pytest.approx(cycles, abs=1e-5)
 
 
-def test_a_clock_offset_warns():
+def test_a_clock_offset_warns_unless_it_is_tracked():
     sent, samples = link(QAM, response("rrc", 2, ECHOES), count=5000, samples_per_symbol=2)
     stretched = resample(samples, len(samples) + 1)  # 100 parts in a million
     with pytest.warns(FitWarning, match="clock offset"):
-        estimate_channel(stretched, sent[:2000], QAM, samples_per_symbol=2)
+        estimate_channel(stretched, sent[:2000], QAM, samples_per_symbol=2, track=False)
+    tracked = estimate_channel(stretched, sent[:2000], QAM, samples_per_symbol=2)
+    assert tracked.clock_offset == pytest.approx(-1e-4, abs=1e-5)
 
 
 @pytest.mark.parametrize("name", ["bpsk", "8pam", "8psk", "32qam", "1024qam"])
@@ -197,9 +201,10 @@ def test_pilots_from_another_constellation_are_taken_at_the_power_of_the_data():
         ({"pilots": np.arange(400) % 4}, "bits or labels"),
         ({"pilots": np.zeros(400)}, "not all be zero"),
         ({"pilots": -np.ones(400), "constellation": Constellation.pam(2)}, "must vary"),
-        ({"pilots": np.ones(8)}, "pilots must be at least 32"),
+        ({"pilots": np.ones(8)}, "pilots must be at least 13"),
+        ({"pilots": link(PAM)[0][:20], "track": False}, "pilots must be at least 32"),
         ({"pilots": link()[0]}, "pilots must be real"),
-        ({"samples_per_symbol": 2.5}, "samples_per_symbol must be an integer"),
+        ({"samples_per_symbol": 0.5}, "samples_per_symbol must be from 1 to 1,000"),
         ({"length": 300}, "needs at least 674 pilots"),
         ({"length": 5000}, "length must be at most 1,024"),
         ({"whitening_order": -1}, "whitening_order must be at least 0"),

@@ -79,7 +79,7 @@ class ChannelModel:
     delay: int
     """The sample that holds the strongest tap of symbol 0."""
     taps: np.ndarray
-    """The response to a symbol of value 1, one tap a sample."""
+    """The response to a symbol of value 1 [taps], or [taps, branches]: see `taps_per_symbol`."""
     precursors: int
     """The number of taps before the strongest."""
     offset: complex
@@ -91,10 +91,28 @@ class ChannelModel:
     """The first symbols sent, on the scale of the constellation."""
     white: WhiteChannel
     """What the receiver is given. Its fields are not part of the public interface."""
+    start: Any = None
+    """A `tracking.start.Start`, or None for a fixed channel. Not part of the public interface."""
+    carrier_offset: float = 0.0
+    """Along the pilots, in cycles a symbol beyond the nominal carrier. It is undone in `taps`."""
+    clock_offset: float = 0.0
+    """Along the pilots: by what share the symbol rate is above its nominal value."""
 
     @property
-    def samples_per_symbol(self) -> int:
-        return self.white.rows.samples_per_symbol
+    def samples_per_symbol(self) -> float:
+        """Of the recording; an int where it is whole."""
+        return (
+            self.white.rows.samples_per_symbol
+            if self.start is None
+            else self.start.rates.samples_per_symbol
+        )
+
+    @property
+    def taps_per_symbol(self) -> int:
+        """`samples_per_symbol`, unless the recording had to be resampled."""
+        return (
+            self.white.rows.samples_per_symbol if self.start is None else self.start.taps_per_symbol
+        )
 
     @property
     def conjugated(self) -> bool:
@@ -162,9 +180,29 @@ def as_vector(name: str, values: Any) -> np.ndarray:
     return vector
 
 
+def as_columns(name: str, values: Any, branches: int) -> np.ndarray:
+    """`values` as finite numbers [samples, branches], from a column or a row for each branch."""
+    if branches == 1:
+        return as_vector(name, values)[:, None]
+    table = np.asarray(values.numpy(force=True) if isinstance(values, torch.Tensor) else values)
+    if (
+        table.dtype.kind not in "iufc"
+        or table.ndim != 2
+        or branches not in table.shape
+        or not table.size
+    ):
+        raise ValueError(
+            f"{name} must be numbers with a column or a row for each of {branches} branches, got "
+            f"shape {table.shape} and dtype {table.dtype}"
+        )
+    check_finite(name, table)
+    return table if table.shape[1] == branches else table.T
+
+
 def window(values: np.ndarray, first: int, stop: int) -> np.ndarray:
     """values[first:stop] in double precision, with zeros beyond either end."""
-    result = np.zeros(stop - first, complex if np.iscomplexobj(values) else float)
+    shape = stop - first, *values.shape[1:]
+    result = np.zeros(shape, complex if np.iscomplexobj(values) else float)
     inside = values[max(first, 0) : max(stop, 0)]
     result[max(-first, 0) :][: len(inside)] = inside
     return result

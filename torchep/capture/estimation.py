@@ -2,30 +2,41 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchep.capture.channel import (
-    ChannelModel,
-    FitWarning,
-    Rows,
-    WhiteChannel,
-    as_vector,
-    check_samples_per_symbol,
+from torchep.capture.acquisition.causes import missing_pilots, suggest_carrier
+from torchep.capture.acquisition.pilots import points_of, scale_pilots
+from torchep.capture.acquisition.search import (
+    MOST_SEARCHED_PILOTS,
+    chance_of_imitation,
+    find_all,
+    find_first,
 )
-from torchep.capture.diagnosis import carrier_offset, describe_misfit
-from torchep.capture.orders import choose_orders, largest_orders
-from torchep.capture.pilots import scale_pilots
-from torchep.capture.regression import Orders, Regression
-from torchep.capture.synchronization import absence_error, find_pilots, least_evidence
-from torchep.checks import check_integer
-from torchep.limits import MAX_TAPS, MAX_WHITENING_ORDER
+from torchep.capture.acquisition.verification import Sighting
+from torchep.capture.channel import ChannelModel, FitWarning, Rows, as_columns, as_vector
+from torchep.capture.fitting.fixed import MIN_PILOTS, fit_fixed_channel, locate
+from torchep.capture.fitting.orders import distinct_lags, room_for_lags
+from torchep.capture.fitting.training import Limits
+from torchep.capture.frontend.baseband import Baseband
+from torchep.capture.frontend.rates import check_rates
+from torchep.capture.tracking.alphabet import Alphabet
+from torchep.capture.tracking.start import (
+    Start,
+    describe,
+    is_at_rest,
+    start_tracker,
+    warn_of_misfit,
+)
+from torchep.checks import check_flag, check_integer
+from torchep.limits import MAX_BRANCHES, MAX_TAPS, MAX_WHITENING_ORDER
 from torchep.modulation.constellation import Constellation
 
-MIN_PILOTS = 32
-_MAX_FITTED_PILOTS = 2**14  # More would gain under 0.1 dB, even on the longest channel.
-_LITTLE_INFORMATION = 0.25  # bits a real dimension
+__all__ = ["MIN_PILOTS", "MIN_TRACKED_PILOTS", "estimate_channel", "find_bursts"]
+
+MIN_TRACKED_PILOTS = 13
+_LIKELY_IMITATION = 0.1
 
 
 def estimate_channel(
@@ -33,140 +44,149 @@ def estimate_channel(
     pilots: Any,
     constellation: Constellation,
     *,
-    samples_per_symbol: int = 1,
+    samples_per_symbol: float = 1,
+    sample_rate: float | None = None,
+    symbol_rate: float | None = None,
+    carrier: float | None = None,
+    branches: int = 1,
     length: int | None = None,
     whitening_order: int | None = None,
+    nonlinear: bool = False,
+    track: bool = True,
 ) -> ChannelModel:
-    """Find the pilots in a recording, and fit its delay, offset, taps and noise to them.
+    """Find the pilots in a recording, and fit its delay, offsets, taps and noise to them.
 
     Args:
         samples: the recording [samples], real or complex, on any scale.
         pilots: the first symbols sent [P], on any scale.
         constellation: the points of the symbols that follow.
-        samples_per_symbol: a whole number; the sampling phase does not matter.
+        samples_per_symbol: any number from 1. Or give the two rates.
+        sample_rate, symbol_rate: in Hz.
+        carrier: the signal's nominal centre within the recording, in Hz.
+        branches: the antennas; `samples` has a column, or a row, for each.
         length: the symbols that the channel spans; chosen from the data by default.
         whitening_order: the earlier symbol periods from which noise is predicted; likewise.
+        nonlinear: `equalize` also fits and cancels products of two and three symbols.
+        track: `equalize` follows carrier, clock, gain and taps. Otherwise all stays as it is here.
 
     Raises ValueError if the pilots are not in the recording, and warns with `FitWarning` if
-    they are but no fixed linear channel fits them well.
+    they are but fit badly.
     """
-    step = check_samples_per_symbol(samples_per_symbol)
+    job = _prepare(
+        samples, pilots, constellation, samples_per_symbol, sample_rate, symbol_rate, carrier,
+        branches, length, whitening_order, nonlinear, track,
+    )  # fmt: skip
+    baseband, pilots = job.baseband, job.pilots
+    is_plain = baseband.rates.is_plain and branches == 1
+    if is_plain and not track and not nonlinear:
+        check_integer("the number of pilots", len(pilots), MIN_PILOTS)
+        rows = locate(baseband.samples[:, 0], pilots, int(baseband.period))
+        return fit_fixed_channel(baseband.samples[:, 0], pilots, rows, length, whitening_order)
+
+    sightings = find_first(baseband, pilots)
+    if not sightings:
+        raise missing_pilots(baseband.samples, pilots, baseband.rates)
+    doubt = chance_of_imitation(sightings, pilots, len(job.alphabet.points))
+    if doubt > _LIKELY_IMITATION:
+        warnings.warn(
+            f"only {len(pilots)} pilots, after other symbols, may be data that spell them by "
+            "chance; give more pilots, cut the recording's start, or look for bursts",
+            FitWarning,
+            stacklevel=2,
+        )
+    channel = _channel_at(sightings[0], job, None, doubt * (doubt > _LIKELY_IMITATION))
+    if channel is None or channel.start is None:
+        raise missing_pilots(baseband.samples, pilots, baseband.rates)
+    tracker = channel.start.tracker
+    if not (is_plain and is_at_rest(tracker) and len(pilots) >= 16 * baseband.period + 64):
+        warn_of_misfit(tracker, channel)
+        return channel
+    # Where nothing moves, the samples are best described as they are.
+    step, split = int(baseband.period), baseband.is_complex and np.isrealobj(pilots)
+    rows = Rows(channel.delay - step // 2, step, channel.conjugated, split)
+    fixed = fit_fixed_channel(baseband.samples[:, 0], pilots, rows, length, whitening_order)
+    return replace(fixed, start=channel.start)
+
+
+def find_bursts(
+    samples: Any, pilots: Any, constellation: Constellation, *, symbols: int, **options: Any
+) -> list[ChannelModel]:
+    """The channel of each burst of so many `symbols` that begins with the pilots, for `equalize`.
+
+    The `options` are those of `estimate_channel`. A burst begins at the sample `delay`.
+    """
+    job = _prepare(samples, pilots, constellation, **options)
+    symbols = check_integer("symbols", symbols, len(job.pilots) + 1)
+    sightings = find_all(job.baseband, job.pilots, symbols)
+    channels = [each for sighting in sightings if (each := _channel_at(sighting, job, symbols, 0))]
+    if not channels:
+        raise missing_pilots(job.baseband.samples, job.pilots, job.baseband.rates)
+    return channels
+
+
+class _Job(NamedTuple):
+    baseband: Baseband
+    pilots: np.ndarray
+    alphabet: Alphabet
+    limits: Limits
+    nonlinear: bool
+    track: bool
+
+
+def _prepare(
+    samples: Any,
+    pilots: Any,
+    constellation: Constellation,
+    samples_per_symbol: float = 1,
+    sample_rate: float | None = None,
+    symbol_rate: float | None = None,
+    carrier: float | None = None,
+    branches: int = 1,
+    length: int | None = None,
+    whitening_order: int | None = None,
+    nonlinear: bool = False,
+    track: bool = True,
+) -> _Job:
     if length is not None:
         check_integer("length", length, 1, MAX_TAPS)
     if whitening_order is not None:
         check_integer("whitening_order", whitening_order, 0, MAX_WHITENING_ORDER)
-    samples, pilots = as_vector("samples", samples), as_vector("pilots", pilots)
-    check_integer("the number of pilots", len(pilots), MIN_PILOTS)
-    if constellation.is_complex and not np.iscomplexobj(samples):
-        raise ValueError("samples must be complex (I and Q) for a complex constellation, got real")
+    samples = as_columns("samples", samples, check_integer("branches", branches, 1, MAX_BRANCHES))
+    pilots = as_vector("pilots", pilots)
+    rates = check_rates(
+        samples_per_symbol, sample_rate, symbol_rate, carrier, np.iscomplexobj(samples)
+    )
+    baseband = Baseband(samples, rates)
+    check_integer("the number of pilots", len(pilots), max(MIN_TRACKED_PILOTS, 4 * branches + 8))
+    if constellation.is_complex and not baseband.is_complex:
+        raise ValueError(
+            "samples must be complex (I and Q) for a complex constellation, or have a carrier, "
+            f"got real{suggest_carrier(samples, rates)}"
+        )
     pilots = scale_pilots(pilots, constellation)
-    known = pilots[:_MAX_FITTED_PILOTS]
+    known = pilots[:MOST_SEARCHED_PILOTS]
     if (known == known[0]).all():
         raise ValueError("pilots must vary to show a channel, got one value throughout")
-
-    rows = _locate(samples, known, step)
-    data = _PilotRows(samples, known, rows)
-    largest = largest_orders(samples, known, rows, len(data.values), length, whitening_order)
-    search = data.regression(largest)
-    choice = choose_orders(search, length, whitening_order)
-    if choice.evidence < least_evidence(len(samples)):
-        raise absence_error(samples, known, step)
-
-    white, errors, symbols = data.white_channel(choice.whitened)
-    plain = _PilotRows(samples, known, replace(rows, split=False))
-    model, raw_rows, raw_errors = plain.model(choice.plain_lags, pilots, white)
-    dimensions = 2 if constellation.is_complex else 1
-    _warn_of_misfit(errors, symbols, raw_rows, raw_errors)
-    if choice.evidence < _LITTLE_INFORMATION * dimensions * np.log(2) * search.count:
-        warnings.warn(
-            f"the pilots explain little of the recording (SNR {model.snr_db:.1f} dB): the signal "
-            "is very weak, or these are not quite the pilots that were sent",
-            FitWarning,
-            stacklevel=2,
-        )
-    return model
+    if track:
+        if length is not None or whitening_order is not None:
+            room_for_lags(
+                len(pilots), branches * (1 + baseband.is_oversampled), length, whitening_order
+            )
+        distinct_lags(known, 3, 3)
+    flags = check_flag("nonlinear", nonlinear), check_flag("track", track)
+    return _Job(
+        baseband,
+        pilots,
+        Alphabet(points_of(constellation)),
+        Limits(length, whitening_order),
+        *flags,
+    )
 
 
-def _locate(samples: np.ndarray, pilots: np.ndarray, step: int) -> Rows:
-    """The rows whose row 0 is centred on the strongest tap of the first pilot."""
-    match, conjugate = find_pilots(samples, pilots, step), False
-    if np.iscomplexobj(pilots):
-        mirrored = find_pilots(samples, pilots.conj(), step)
-        if mirrored.evidence > 2 * match.evidence:
-            match, conjugate = mirrored, True
-    # Real symbols are better seen in two real branches, whose noises may be correlated.
-    split = np.iscomplexobj(samples) and not np.iscomplexobj(pilots)
-    return Rows(match.delay - step // 2, step, conjugate, split)
-
-
-class _PilotRows:
-    """The rows that hold the pilots. Rows and pilots are standardised, so no scale matters."""
-
-    def __init__(self, samples: np.ndarray, pilots: np.ndarray, rows: Rows) -> None:
-        span = rows.span(samples)
-        self.rows, self.first = rows, max(span.start, 0)
-        values = rows.read(samples, self.first, max(min(span.stop, len(pilots)), self.first))
-        if len(values) < max(len(pilots) // 2 - 2, MIN_PILOTS - 2) or not np.ptp(values, 0).any():
-            raise absence_error(samples, pilots, rows.samples_per_symbol)
-        self.mean = values.mean(0)
-        self.scale = float(np.std(values - self.mean))
-        self.values = (values - self.mean) / self.scale
-        self.pilot_scale = float(np.std(pilots))
-        self.pilots = pilots / self.pilot_scale
-
-    def regression(self, largest: Orders) -> Regression:
-        return Regression(self.values, self.first, self.pilots, largest)
-
-    def white_channel(self, orders: Orders) -> tuple[WhiteChannel, np.ndarray, np.ndarray]:
-        """The receiver's channel, its white errors, and the symbols behind each of them."""
-        regression = self.regression(orders)
-        fit, errors = regression.fit(orders)
-        identity = np.eye(regression.width)[None]
-        whitener = np.concatenate([identity, -fit.feedback]) @ fit.whitener / self.scale
-        start = self.rows.start + orders.lags.start * self.rows.samples_per_symbol
-        white = WhiteChannel(
-            replace(self.rows, start=start),
-            whitener,
-            fit.constant @ fit.whitener + self.mean @ whitener.sum(0),
-            (fit.taps @ fit.whitener).T / self.pilot_scale,
-        )
-        # Estimation noise alone gives a branch up to this much apparent signal.
-        phantom = np.sqrt(white.taps.shape).sum() ** 2 / regression.count
-        least = phantom / self.pilot_scale**2
-        return white.without_weak_branches(least), errors @ fit.whitener, regression.symbols
-
-    def model(
-        self, lags: range, pilots: np.ndarray, white: WhiteChannel
-    ) -> tuple[ChannelModel, np.ndarray, np.ndarray]:
-        """The channel without whitening, with the rows that it was fitted to and its errors."""
-        regression = self.regression(Orders(lags, 0))
-        fit, errors = regression.fit(Orders(lags, 0))
-        taps = fit.taps.ravel() * self.scale / self.pilot_scale
-        spare = 1 - (len(lags) + 1) / regression.count
-        noise = max(float(np.mean(np.abs(errors) ** 2)) / spare, 1e-30)
-        strongest = int(np.abs(taps).argmax())
-        model = ChannelModel(
-            delay=self.rows.start + lags.start * self.rows.samples_per_symbol + strongest,
-            taps=taps,
-            precursors=strongest,
-            offset=np.mean(self.mean + fit.constant * self.scale).item(),
-            noise_var=noise * self.scale**2,
-            snr_db=float(10 * np.log10(np.sum(np.abs(fit.taps) ** 2) / regression.width / noise)),
-            pilots=pilots,
-            white=white,
-        )
-        return model, regression.rows, errors
-
-
-def _warn_of_misfit(
-    errors: np.ndarray, symbols: np.ndarray, raw_rows: np.ndarray, raw_errors: np.ndarray
-) -> None:
-    finding, drift = describe_misfit(errors, symbols)
-    causes = "a clock offset, fading, or pilots that are only partly in the recording"
-    if np.iscomplexobj(raw_rows):
-        cycles, explained = carrier_offset(raw_rows, raw_errors)
-        if explained > max(0.5 * drift, 0.05 * len(raw_rows), 20):
-            finding = finding or "the phase turns along the pilots"
-            causes = f"a carrier offset of about {cycles:.2g} cycles a symbol; remove it first"
-    if finding:
-        warnings.warn(f"{finding}, which suggests {causes}", FitWarning, stacklevel=3)
+def _channel_at(
+    sighting: Sighting, job: _Job, symbols: int | None, doubt: float
+) -> ChannelModel | None:
+    tracker = start_tracker(
+        sighting.view, sighting.path, job.pilots, job.alphabet, job.limits, job.track
+    )
+    return tracker and describe(Start(tracker, job.nonlinear, symbols, doubt), job.pilots)

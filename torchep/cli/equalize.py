@@ -8,16 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
-from torchep import __version__
 from torchep.cli.config import save_config
-from torchep.cli.link import length_or_name
+from torchep.cli.link import length_or_name, receiver_entry
+from torchep.cli.loop import add_loop_options, loop_options
 from torchep.cli.parser import Parser, UsageError, count
+from torchep.cli.plugins import add_plugin_option, load_plugins
+from torchep.codes.naming import CODE_HELP, is_interleaved, make_code
+from torchep.version import __version__
 
 if TYPE_CHECKING:
     from torchep.capture.channel import ChannelModel
     from torchep.capture.equalization import Equalization
-    from torchep.capture.output import Output
-    from torchep.capture.scoring import Score
+    from torchep.capture.reporting.output import Output
+    from torchep.capture.reporting.scoring import Score
     from torchep.modulation.constellation import Constellation
     from torchep.receiver import TurboReceiver
 
@@ -26,7 +29,16 @@ _CODED_DEFAULTS = {"receiver": "d-bep"}
 UNCODED_DEFAULTS: dict[str, Any] = {"receiver": "s-ep", "inner_iterations": 4, "damping": 0.2}
 _NAMED_RECEIVER_OPTIONS = ("turbo_iterations", "inner_iterations", "damping")
 _GOES_WITH = {
-    "pilots": ("pilot_count", "channel_length", "whitening_order"),
+    "pilots": (
+        "pilot_count",
+        "channel_length",
+        "whitening_order",
+        "carrier",
+        "branches",
+        "bursts",
+        "nonlinear",
+    ),
+    "symbols": ("bursts",),
     "taps": ("noise_var", "start"),
     "code": ("interleave", "turbo_iterations", "truth_bits"),
 }
@@ -40,18 +52,31 @@ def add_options(parser: Parser) -> None:
         type=str,
         nargs="?",
         default=SUPPRESS,  # A default would override the configuration file.
-        help=".npy, .npz, .mat, SigMF, raw I/Q or text. Any file may be given as file:variable.",
+        help=".npy, .npz, .mat, WAV, SigMF, raw I/Q or text. Any file may be given as "
+        "file:variable.",
     )
     add("--modulation", type=str, help="A name such as 4pam or 16qam, or a file of points.")
-    add("--samples-per-symbol", type=count, default=1, help="A whole number.")
+    add(
+        "--samples-per-symbol",
+        type=int | float,
+        default=1,
+        help="Any number from 1; or the two rates.",
+    )
+    add("--sample-rate", type=float, help="In Hz; by default the file's own.")
+    add("--symbol-rate", type=float, help="In Hz.")
+    add("--carrier", type=float, help="The signal's nominal centre within the recording, in Hz.")
+    add("--branches", type=count, help="Antennas: the file has a column, or a row, for each.")
     add("--sample-format", type=str, help="Of a raw recording: cf32, ci16, cu8, rf32 and so on.")
     add("--symbols", type=count, help="How many were sent, with the pilots; by default all.")
+    add("--bursts", type=bool, default=False, help="The pilots begin many bursts of --symbols.")
 
     add = parser.add_argument_group("The channel, from pilots").add_argument
     add("--pilots", type=str, help="A file with the first symbols sent, on any scale.")
     add("--pilot-count", type=count, help="Take only so many from that file.")
     add("--channel-length", type=count, help="In symbols; by default chosen from the data.")
     add("--whitening-order", type=count, help="In symbols, 0 for none; by default chosen too.")
+    add("--nonlinear", type=bool, default=False, help="Add terms of second and third order.")
+    add("--track", type=bool, default=True, help="Follow carrier, clock, gain and taps.")
 
     add = parser.add_argument_group("Or a known channel").add_argument
     add("--taps", type=str, help="A file with the response to one symbol, a tap a sample.")
@@ -61,20 +86,26 @@ def add_options(parser: Parser) -> None:
     add = parser.add_argument_group("The receiver").add_argument
     add(
         "--receiver",
-        type=str,
-        help="A name, or a trained receiver. By default d-bep with a code, and without one s-ep "
-        "with 4 sweeps and a damping of 0.2.",
+        type=receiver_entry,
+        help="A name, a trained receiver, or '{name: m-bcjr, survivors: 32}'. By default d-bep "
+        "with a code, and without one s-ep with 4 sweeps and a damping of 0.2.",
     )
-    add("--code", type=length_or_name, help="A parity-check file, or a (3,6) code's length.")
-    add("--interleave", type=bool, default=False, help="Frames use torchep's default interleaver.")
+    add("--code", type=length_or_name, help=CODE_HELP)
+    add(
+        "--interleave",
+        type=bool,
+        help="Frames use torchep's default interleaver. By default only with a convolutional code.",
+    )
     add("--turbo-iterations", type=count, help="T of a named receiver; 5 if not given.")
     add("--inner-iterations", type=count, help="S of a named receiver, or its serial sweeps.")
     add("--damping", type=float, help="β of a named receiver.")
     add("--decoder-iterations", type=count, default=100, help="The most in one round.")
+    add_loop_options(add)
+    add_plugin_option(parser)
 
     add = parser.add_argument_group("Output").add_argument
     add("--out", type=str, help="A .npz file; by default the recording's name, in this folder.")
-    add("--plot", type=str, help="A .png, .pdf or .svg of the taps and the constellation.")
+    add("--plot", type=str, help="A .png, .pdf or .svg of the taps, symbols and offsets.")
     add("--truth", type=str, help="All symbols sent, from the first pilot on: gives error rates.")
     add("--truth-bits", type=str, help="The messages sent: gives error rates after decoding.")
     add("--overwrite", type=bool, default=False, help="Replace existing output files.")
@@ -83,9 +114,10 @@ def add_options(parser: Parser) -> None:
 
 def run(options: Namespace) -> None:
     _check_combination(options)
+    load_plugins(options.plugin)
     from torchep.capture.channel import FitWarning
-    from torchep.capture.output import open_output
-    from torchep.capture.report import describe, report_lines
+    from torchep.capture.reporting.output import open_output
+    from torchep.capture.reporting.report import describe, report_lines
 
     out, config, plot = _output_paths(options)
     doubts: list[str] = []
@@ -102,7 +134,8 @@ def run(options: Namespace) -> None:
         plan, score = _prepare(options)
         with open_output(out) as output:
             outcome = _process(plan, score, output, options.progress)
-            output.taps = plan.stream.channel.taps
+            output.taps = plan.channel.taps
+            output.burst_starts = [each.delay for each in plan.channels] if options.bursts else None
             output.report = {
                 "torchep": __version__,
                 "receiver": options.receiver,
@@ -112,7 +145,7 @@ def run(options: Namespace) -> None:
             }
     save_config({**options.as_dict(), "overwrite": False}, config)
     if plot:
-        from torchep.capture.picture import plot_recording
+        from torchep.capture.reporting.picture import plot_recording
 
         plot_recording(plan, plot, f"{Path(options.recording).name}, {options.receiver}")
     print(*report_lines(output.report), sep="\n")
@@ -158,17 +191,21 @@ def _output_paths(options: Namespace) -> tuple[Path, Path, Path | None]:
 
 def _prepare(options: Namespace) -> "tuple[Equalization, Score]":
     from torchep.capture.equalization import Equalization
-    from torchep.capture.scoring import Score
-    from torchep.files.signals import read_bits, read_signal
+    from torchep.capture.reporting.scoring import Score
+    from torchep.files.signals import read_bits, read_recording, read_signal
     from torchep.simulation.options import make_constellation
 
-    samples = read_signal(options.recording, sample_format=options.sample_format)
+    layout = {
+        "sample_format": options.sample_format,
+        "branches": 1 if options.branches is None else options.branches,
+    }
+    samples, own_rate = read_recording(options.recording, **layout)
     constellation = make_constellation(options.modulation)
     receiver = _receiver(options, constellation)
     truth = read_signal(options.truth) if options.truth else None
     code = receiver.code
     bits = read_bits(options.truth_bits, code.k) if code and options.truth_bits else None
-    channel = _channel(options, samples, constellation)
+    channel = _channel(options, samples, own_rate, constellation)
     plan = Equalization(samples, channel, receiver, symbols=options.symbols)
     return plan, Score(plan, truth, bits)
 
@@ -176,22 +213,28 @@ def _prepare(options: Namespace) -> "tuple[Equalization, Score]":
 def _receiver(options: Namespace, constellation: "Constellation") -> "TurboReceiver":
     from torchep.codes.interleaver import Interleaver
     from torchep.receiver import TurboReceiver
-    from torchep.simulation.options import make_code, make_receiver
+    from torchep.simulation.options import make_receiver
 
     code = make_code(options.code)
     if options.receiver is None:
         for name, value in (_CODED_DEFAULTS if code else UNCODED_DEFAULTS).items():
             options[name] = value if options[name] is None else options[name]
     given = {name: options[name] for name in _NAMED_RECEIVER_OPTIONS if options[name] is not None}
+    entry = options.receiver if isinstance(options.receiver, dict) else {"name": options.receiver}
+    given |= {"decoder_iterations": options.decoder_iterations, **loop_options(options), **entry}
+    interleave = is_interleaved(code) if options.interleave is None else options.interleave
     receiver = make_receiver(
-        options.receiver,
+        given.pop("name"),
         code,
         constellation,
-        decoder_iterations=options.decoder_iterations,
-        interleaver=Interleaver(code.transmitted_length) if code and options.interleave else None,
-        branches=True,
-        time_varying=True,
-        **given,
+        **given
+        | {
+            "interleaver": Interleaver(code.transmitted_length) if code and interleave else None,
+            "branches": True,
+            "time_varying": True,
+            "pilots": None,  # The channel is estimated here, from the recording's own.
+            "estimator": None,
+        },
     )
     if code is None and receiver.code is not None:  # A trained receiver brings its own code.
         warnings.warn(
@@ -201,21 +244,29 @@ def _receiver(options: Namespace, constellation: "Constellation") -> "TurboRecei
     return receiver
 
 
-def _channel(options: Namespace, samples: Any, constellation: "Constellation") -> "ChannelModel":
-    from torchep.capture import estimate_channel, known_channel, read_signal
+def _channel(
+    options: Namespace, samples: Any, own_rate: float | None, constellation: "Constellation"
+) -> "ChannelModel | list[ChannelModel]":
+    from torchep.capture import estimate_channel, find_bursts, known_channel, read_signal
+    from torchep.capture.frontend.rates import check_rates
     from torchep.checks import check_integer
 
-    step = options.samples_per_symbol
+    rates = {name: options[name] for name in ("samples_per_symbol", "symbol_rate", "carrier")}
+    rates["sample_rate"] = own_rate if options.sample_rate is None else options.sample_rate
     if options.taps is not None:
-        taps = read_signal(options.taps)
-        return known_channel(
-            taps, options.noise_var, samples_per_symbol=step, start=options.start or 0
-        )
+        step = check_rates(**rates, is_complex=True).samples_per_symbol
+        if not isinstance(step, int):
+            raise UsageError(f"--taps needs a whole number of samples a symbol, got {step:g}")
+        taps, start = read_signal(options.taps), options.start or 0
+        return known_channel(taps, options.noise_var, samples_per_symbol=step, start=start)
     pilots = read_signal(options.pilots)
     if options.pilot_count is not None:
         pilots = pilots[: check_integer("pilot_count", options.pilot_count, 1, len(pilots))]
-    orders = {"length": options.channel_length, "whitening_order": options.whitening_order}
-    return estimate_channel(samples, pilots, constellation, samples_per_symbol=step, **orders)
+    model = {name: options[name] for name in ("whitening_order", "nonlinear", "track")}
+    model |= {"length": options.channel_length, "branches": options.branches or 1, **rates}
+    if options.bursts:
+        return find_bursts(samples, pilots, constellation, symbols=options.symbols, **model)
+    return estimate_channel(samples, pilots, constellation, **model)
 
 
 def _process(plan: "Equalization", score: "Score", output: "Output", shown: bool) -> dict[str, Any]:

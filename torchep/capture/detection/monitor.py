@@ -3,11 +3,10 @@
 import warnings
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchep.capture.channel import ChannelModel, FitWarning
-from torchep.capture.segments import Segments, residual_power
+from torchep.capture.detection.segments import residual_power, simulated_segments
 from torchep.modulation.constellation import Constellation
 from torchep.protocols import Detector
 
@@ -28,18 +27,9 @@ class UncodedMonitor:
     def __init__(
         self, detector: Detector, constellation: Constellation, channel: ChannelModel
     ) -> None:
-        generator = torch.Generator().manual_seed(0)
-        width, length = constellation.bits_per_symbol, channel.length
-        size = max(_TRIAL_SYMBOLS, 2 * length)
-        bits = torch.randint(0, 2, (_TRIAL_FRAMES, size * width), generator=generator)
-        taps = torch.from_numpy(channel.white.taps)
-        is_complex = taps.is_complex() or constellation.is_complex
-        taps = taps.to(torch.complex64 if is_complex else torch.float32)
-        sent = torch.nn.functional.pad(constellation.map(bits), (length - 1, length - 1))
-        y = (sent.to(taps.dtype).unfold(-1, length, 1) @ taps.flip(-1).T).mT
-        y = y + torch.randn(y.shape, dtype=y.dtype, generator=generator)
-        trial = Segments(y, taps[:, None].expand(*y.shape, length), torch.ones(y.shape[:2]))
-
+        width, taps = constellation.bits_per_symbol, channel.white.taps
+        size = max(_TRIAL_SYMBOLS, 2 * channel.length)
+        bits, trial = simulated_segments(taps, constellation, _TRIAL_FRAMES, size)
         decided = detector(*trial).llr > 0
         wrong = (decided != bits).unflatten(1, (-1, width)).any(-1)
         self.predicted_error_rate = wrong.double().mean().item()
@@ -56,32 +46,43 @@ class UncodedMonitor:
 
     def warn(self, misfits: int, first: int, total: int) -> None:
         """Warn about `misfits` of `total` symbols, the earliest being `first`."""
-        if misfits:
-            _warn(
-                f"the channel model does not fit {misfits:,} of {total:,} symbols, first near "
-                f"symbol {first:,}: {_CAUSES}, or the modulation is another"
-            )
-        if self.predicted_error_rate > _HIGH_ERROR_RATE:
-            _warn(
-                f"about {self.predicted_error_rate:.0%} of the symbols will be wrong: the signal "
-                "is too weak for this modulation, or the pilots or taps are not the right ones"
-            )
+        warn_of_misfits(misfits, first, total, _CAUSES)
+        warn_of_many_errors(self.predicted_error_rate)
 
 
-def warn_of_failed_frames(converged: np.ndarray) -> None:
+def warn_of_misfits(misfits: int, first: int, total: int, causes: str) -> None:
+    """Warn if there are `misfits` among `total` symbols, the earliest being `first`."""
+    if misfits:
+        warn(
+            f"the channel model does not fit {misfits:,} of {total:,} symbols, first near "
+            f"symbol {first:,}: {causes}, or the modulation is another"
+        )
+
+
+def warn_of_many_errors(rate: float) -> None:
+    """Warn if the symbol error `rate` that the model predicts is high."""
+    if rate > _HIGH_ERROR_RATE:
+        warn(
+            f"about {rate:.0%} of the symbols will be wrong: the signal "
+            "is too weak for this modulation, or the pilots or taps are not the right ones"
+        )
+
+
+def warn_of_failed_frames(converged: np.ndarray, causes: str = _CAUSES) -> None:
     """Warn if any frame [F] failed, and name a likely cause."""
     failed = int((~converged).sum())
     if failed == len(converged):
-        _warn(
+        warn(
             f"none of the {failed:,} frames decoded: the signal is too weak, or the code, "
             "interleaver, modulation or number of pilots is not the transmitter's"
         )
     elif failed:
         last = int(np.flatnonzero(converged)[-1])
         trailing = len(converged) - 1 - last
-        tail = f"; none after frame {last:,}: {_CAUSES}" if 2 * trailing > failed else ""
-        _warn(f"{failed:,} of {len(converged):,} frames did not decode{tail}")
+        tail = f"; none after frame {last:,}: {causes}" if 2 * trailing > failed else ""
+        warn(f"{failed:,} of {len(converged):,} frames did not decode{tail}")
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
+    """Issue a `FitWarning`."""
     warnings.warn(message, FitWarning, stacklevel=5)

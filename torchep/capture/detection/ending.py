@@ -10,7 +10,7 @@ import torch
 from scipy.linalg import cholesky_banded, solve_banded
 from scipy.special import logsumexp
 
-from torchep.capture.segments import Stream
+from torchep.capture.detection.segments import Segments, Stream
 from torchep.equalizers.banded import normal_equations
 from torchep.observation import Layout, check_received
 
@@ -28,35 +28,45 @@ class End(NamedTuple):
 
 def find_end(stream: Stream, points: np.ndarray) -> End | None:
     """Return None if the signal lasts to the end of the recording."""
-    if np.abs(points).min() < 1e-3 * np.abs(points).max():
-        return None  # Silence would be a valid message.
+    if silence_is_a_message(points):
+        return None
     last_active, length = _last_active_row(stream, points), stream.channel.length
     first = max(last_active - 3 * _BLOCK - 2 * length, len(stream.channel.pilots))
     stop = min(last_active + 3 * _BLOCK + length, stream.channel.white.span(stream.samples).stop)
     if stop <= first:
         return None
-    likelihood = _likelihoods(stream, points, first, stop)
-    likely = first + int(likelihood.argmax())
-    latest = first + int(np.flatnonzero(likelihood > likelihood.max() - _DOUBT)[-1])
     # The window's last symbols are hardly seen, unless the recording ends there too.
     horizon = stream.symbols if stop >= stream.symbols else stop - length
+    return end_within(stream.segments(first, 1, 1, stop - first), points, first, horizon)
+
+
+def silence_is_a_message(points: np.ndarray) -> bool:
+    """One of the points is zero, so no end can be found."""
+    return bool(np.abs(points).min() < 1e-3 * np.abs(points).max())
+
+
+def end_within(segment: Segments, points: np.ndarray, first: int, horizon: int) -> End | None:
+    """The end in one segment that begins at symbol `first`, if it lies before the `horizon`."""
+    likelihood = _likelihoods(segment, points)
+    likely = first + int(likelihood.argmax())
+    latest = first + int(np.flatnonzero(likelihood > likelihood.max() - _DOUBT)[-1])
     return End(likely, latest) if likely < horizon else None
 
 
-def _likelihoods(stream: Stream, points: np.ndarray, first: int, stop: int) -> np.ndarray:
-    """The log-likelihood that symbols were sent up to each of first…stop, and no more.
+def _likelihoods(segment: Segments, points: np.ndarray) -> np.ndarray:
+    """The log-likelihood that symbols were sent up to each place in the segment, and no more.
 
     The last symbol is one of the points and the others are taken as Gaussian. Each hypothesis is
     then a leading block of one precision matrix, so one factorisation gives them all.
     """
     is_complex, energy = np.iscomplexobj(points), np.mean(np.abs(points) ** 2)
-    segment = stream.segments(first, 1, 1, stop - first)
+    size = segment.h.shape[-2] - segment.h.shape[-1] + 1
     if not segment.h.any():
-        return np.zeros(stop - first + 1)
+        return np.zeros(size + 1)
     received = check_received(*segment, Layout(branches=True, time_varying=True))
     observation = received.observation(torch.Size([1]), complex_symbols=is_complex)
     band, matched = (values[0].numpy() for values in normal_equations(*observation.whitened()))
-    band = band.T[: stop - first].copy()
+    band = band.T[:size].copy()
     band[0] += 1 / energy
     factor = cholesky_banded(band, lower=True)
     innovations = solve_banded((len(factor) - 1, 0), factor, matched)

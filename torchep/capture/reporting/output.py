@@ -16,7 +16,7 @@ from torchep.capture.equalization import Equalized
 from torchep.files.atomic import atomic_path
 
 FORMAT = "torchep-equalized"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Output:
@@ -26,6 +26,7 @@ class Output:
         self._spools = spools
         self._headers: dict[str, dict[str, Any]] = {}
         self.taps = np.empty(0)
+        self.burst_starts: list[int] | None = None
         self.report: dict[str, Any] = {}
 
     def add(self, part: Equalized) -> None:
@@ -40,10 +41,19 @@ class Output:
             }
             self._spools[name].write(values.tobytes())
 
+    @property
+    def version(self) -> int:
+        """1 wherever a reader of that version is right: one burst, and a tap for each sample."""
+        step = self.report.get("samples_per_symbol")
+        is_plain = self.taps.ndim == 1 and self.report.get("taps_per_symbol", step) == step
+        return 1 if is_plain and self.burst_starts is None else FORMAT_VERSION
+
     def write(self, path: Path) -> None:
         """Write the archive."""
         report = json.dumps(self.report, indent=1, ensure_ascii=False)
-        small = {"format": FORMAT, "version": FORMAT_VERSION, "taps": self.taps, "report": report}
+        small = {"format": FORMAT, "version": self.version, "taps": self.taps, "report": report}
+        if self.burst_starts is not None:
+            small["burst_starts"] = np.array(self.burst_starts, np.int64)
         with ZipFile(path, "w") as archive:
             for name, header in self._headers.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

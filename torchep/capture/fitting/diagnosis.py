@@ -16,16 +16,22 @@ def describe_misfit(errors: np.ndarray, symbols: np.ndarray) -> tuple[str | None
     drift = np.sum(np.abs(ramp @ np.linalg.lstsq(ramp, errors)[0]) ** 2)
     by_chance = symbols.shape[1] * branches
     drift -= by_chance
-    blocks = np.array_split(np.sum(np.abs(errors) ** 2, 1), _BLOCKS)
-    powers = [block.mean() for block in blocks]
-    # Either must be beyond chance, and large enough to matter.
-    if np.ptp(powers) > 1 + 6 * spread * np.sqrt(branches * _BLOCKS / count):
-        first = np.argmax(powers) * 100 // _BLOCKS
-        ratio = 10 * np.log10(max(powers) / max(min(powers), 1e-30))
-        return f"the fit is {ratio:.0f} dB worse {first}% into the pilots than elsewhere", drift
-    if drift > 0.05 * count + 8 * spread * np.sqrt(by_chance):
-        return "the channel changes along the pilots", drift
-    return None, drift
+    # It must be beyond chance, and large enough to matter.
+    changes = drift > 0.05 * count + 8 * spread * np.sqrt(by_chance)
+    finding = "the channel changes along the pilots" if changes else None
+    return describe_unevenness(errors) or finding, drift
+
+
+def describe_unevenness(errors: np.ndarray) -> str | None:
+    """Where white `errors` [N, R] of unit variance are far larger than elsewhere, if they are."""
+    count, branches = errors.shape
+    spread = np.sqrt(1 if np.iscomplexobj(errors) else 2)  # of |error|²
+    powers = [block.mean() for block in np.array_split(np.sum(np.abs(errors) ** 2, 1), _BLOCKS)]
+    if np.ptp(powers) <= 1 + 6 * spread * np.sqrt(branches * _BLOCKS / count):
+        return None
+    first = np.argmax(powers) * 100 // _BLOCKS
+    ratio = 10 * np.log10(max(powers) / max(min(powers), 1e-30))
+    return f"the fit is {ratio:.0f} dB worse {first}% into the pilots than elsewhere"
 
 
 def carrier_offset(rows: np.ndarray, errors: np.ndarray) -> tuple[float, float]:

@@ -3,13 +3,21 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from torchep.capture.equalization import Equalization
+
+_OFFSETS = (
+    ("carrier offset", "carrier_offset", ".3g", "cycles a symbol"),
+    ("clock offset", "clock_ppm", ",.1f", "ppm"),
+    ("gain", "gain_db", ".1f", "dB"),
+)
 
 
 def describe(plan: Equalization) -> dict[str, Any]:
     """The channel and the extent of the signal, in values that JSON holds."""
-    channel = plan.stream.channel
-    return {
+    channel = plan.channel
+    report = {
         "symbols": plan.symbols,
         "pilots": plan.pilots,
         "samples_per_symbol": channel.samples_per_symbol,
@@ -22,6 +30,16 @@ def describe(plan: Equalization) -> dict[str, Any]:
         "channel_length": channel.length,
         "whitening_order": channel.whitening_order,
     }
+    if plan.findings is not None:
+        offsets = plan.findings.offsets
+        report |= {
+            "taps_per_symbol": channel.taps_per_symbol,
+            "bursts": len(plan.channels),
+            "carrier_offset": float(np.median(offsets["carrier_offset"] or channel.carrier_offset)),
+            "clock_ppm": float(np.median(offsets["clock_ppm"] or 1e6 * channel.clock_offset)),
+            "offsets": offsets,
+        }
+    return report
 
 
 def report_lines(report: Mapping[str, Any]) -> Iterator[str]:
@@ -34,6 +52,18 @@ def report_lines(report: Mapping[str, Any]) -> Iterator[str]:
         "symbols": f"{report['symbols']:,}, of which {report['pilots']:,} are pilots and "
         f"{report['symbols'] - report['trusted_symbols']:,} are not to be trusted",
     }
+    if report.get("bursts", 1) > 1:
+        rows["bursts"] = f"{report['bursts']:,}; the lines above describe the first"
+        rows["symbols"] = rows.pop("symbols").replace("are pilots", "a burst are pilots")
+    if offsets := report.get("offsets"):
+        for name, key, form, unit in _OFFSETS:
+            if any(offsets[key]):
+                low, middle, high = (
+                    f"{x + 0:{form}}" for x in np.percentile(offsets[key], [2, 50, 98])
+                )
+                rows[name] = f"{middle} {unit}" + (
+                    f" (from {low} to {high})" if low != high else ""
+                )
     if report["conjugated"]:
         rows["spectrum"] = "inverted (I and Q swapped); undone"
     if report["frames"]:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchep.capture.channel import ChannelModel, window
 from torchep.gaussian import abs2
+from torchep.modulation.constellation import Constellation
 
 _OUTLIER = 5.0  # in units of the noise variance
 
@@ -66,29 +67,68 @@ class Stream:
             known = window(pilots, first - length + 1, first + len(times))
             y = y - oaconvolve(known[:, None], white.taps.T, "valid", axes=0)
 
-        def cut(values: np.ndarray, width: int) -> np.ndarray:
-            return sliding_window_view(values, width, axis=0)[::stride][:count]
-
         indices = np.arange(first - length + 1, first + len(times))
         unknown = indices >= len(pilots)
         if self.silent_from is not None:
             unknown &= indices < self.silent_from
-        # reached[b, n, l]: whether tap l of sample n meets an unknown symbol.
-        reached = sliding_window_view(cut(unknown, rows + length - 1), length, axis=1)[..., ::-1]
         span = white.span(self.samples)
-        usable = cut((times >= span.start) & (times < span.stop), rows).copy()
+        usable = (times >= span.start) & (times < span.stop)
         if len(pilots):  # What was sent before them is not known.
-            usable &= cut(times >= length - 1, rows)
-        own = np.arange(rows)[:, None] - np.arange(length)
-        outside = (own < 0) | (own >= size)
-        for edge in (slice(0, length - 1), slice(size, rows)):
-            usable[:, edge] &= ~(reached[:, edge] & outside[edge]).any(-1)
+            usable &= times >= length - 1
+        return cut_segments(y, white.taps, usable, unknown, stride, size)
 
-        dtype = np.complex64 if np.iscomplexobj(y) else np.float32
-        taps = white.taps.astype(np.complex64 if np.iscomplexobj(white.taps) else np.float32)
-        h = taps[None, :, None, :] * (reached & usable[..., None])[:, None]
-        y = (cut(y, rows) * usable[:, None]).astype(dtype, order="C")
-        return Segments(torch.from_numpy(y), torch.from_numpy(h), torch.ones(y.shape[:2]))
+
+def cut_segments(
+    y: np.ndarray,
+    taps: np.ndarray,
+    weights: np.ndarray,
+    factors: np.ndarray,
+    stride: int,
+    size: int,
+) -> Segments:
+    """As many segments of `size` symbols as `y` [n, R] holds, `stride` symbols apart.
+
+    Args:
+        taps: [R, L], or [n, R, L] if they vary.
+        weights: [n], what brings each sample to unit noise; 0 if it is of no use.
+        factors: [n + L − 1], of each symbol behind the samples; 0 if it has been subtracted.
+    """
+    length = taps.shape[-1]
+    rows = size + length - 1
+
+    def cut(values: np.ndarray, width: int) -> np.ndarray:
+        return sliding_window_view(values, width, axis=0)[::stride]
+
+    def single(values: np.ndarray) -> np.ndarray:
+        return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32, order="C")
+
+    # reached[b, n, l]: the factor of the symbol that tap l of sample n meets.
+    reached = sliding_window_view(cut(single(factors), rows + length - 1), length, 1)[..., ::-1]
+    weights = single(cut(weights, rows))
+    own = np.arange(rows)[:, None] - np.arange(length)
+    outside = (own < 0) | (own >= size)
+    for edge in (slice(0, length - 1), slice(size, rows)):
+        weights[:, edge] *= ~((reached[:, edge] != 0) & outside[edge]).any(-1)
+
+    taps = single(taps)
+    taps = taps[None, :, None] if taps.ndim == 2 else cut(taps, rows).swapaxes(2, 3)
+    h = np.ascontiguousarray(taps * (reached * weights[..., None])[:, None])
+    y = single(cut(y, rows) * weights[:, None])
+    return Segments(torch.from_numpy(y), torch.from_numpy(h), torch.ones(y.shape[:2]))
+
+
+def simulated_segments(
+    taps: np.ndarray, constellation: Constellation, count: int, size: int
+) -> tuple[Tensor, Segments]:
+    """Random bits [count, size·Q], always the same, and what `taps` [R, L] make of them."""
+    generator = torch.Generator().manual_seed(0)
+    bits = torch.randint(0, 2, (count, size * constellation.bits_per_symbol), generator=generator)
+    is_complex, length = np.iscomplexobj(taps) or constellation.is_complex, taps.shape[1]
+    h = torch.from_numpy(taps).to(torch.complex64 if is_complex else torch.float32)
+    sent = torch.nn.functional.pad(constellation.map(bits), (length - 1, length - 1))
+    y = (sent.to(h.dtype).unfold(-1, length, 1) @ h.flip(-1).T).mT
+    y = y + torch.randn(y.shape, dtype=y.dtype, generator=generator)
+    return bits, Segments(y, h[:, None].expand(*y.shape, length), torch.ones(y.shape[:2]))
 
 
 def residual_power(segments: Segments, symbols: Tensor, core: slice) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,1 @@
+"""Stage 2: where the pilots are, in delay and frequency."""

@@ -1,0 +1,1 @@
+"""Stage 5: running a receiver along the recording, and judging what it says."""

@@ -1,0 +1,84 @@
+"""The signs that a tracker has lost count of the phase or of the symbols, or may have."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from torchep.capture.frontend.baseband import DELAY, PHASE
+from torchep.capture.tracking.lock import judge_lock
+from torchep.capture.tracking.passes import Pass, local_mean
+from torchep.capture.tracking.tracker import Tracker
+
+_BEFORE = 256  # symbols that are judged again, so that nothing hides on a seam
+_JUMP = 0.17  # of the distance to the next place of lock
+_HOPELESS = 0.17  # the symbols' mean variance over the points' squared spacing
+
+
+class Signs(NamedTuple):
+    """One value for each symbol."""
+
+    lost: np.ndarray
+    """The outputs do not look like the constellation."""
+    risks: np.ndarray
+    """[n, 2]: the probability that the phase, or the clock, slips just here."""
+    evidence: np.ndarray
+    """Of lock, summed."""
+
+
+def find_signs(tracker: Tracker, found: Pass, first: int, stop: int, coded: bool) -> Signs:
+    """Judge the symbols first…stop − 1 of a pass along the tracker's final path."""
+    alphabet, model = tracker.alphabet, tracker.model
+    start = max(first - _BEFORE, found.first)
+    part = slice(start - found.first, max(stop, tracker.known) - found.first)
+    lock = judge_lock(found, part, model, alphabet)
+    lost = maximum_filter1d(lock.lost, 17 + 2 * min(model.length, 16))
+    if not coded:  # Among so many errors, the lock itself can no longer be checked.
+        doubt = local_mean(found.variances[part], 256)
+        lost |= (doubt > _HOPELESS * alphabet.spacing**2) & found.is_data[part]
+
+    risks = np.zeros((len(lost), 2))
+    for column, period in ((PHASE, 2 * np.pi / alphabet.symmetry), (DELAY, 1.0)):
+        motion = tracker.motions[column]
+        if motion.information:
+            # The variances end at the tracker's last row.
+            rows = np.arange(start, start + len(lost)) - tracker.known + len(motion.variances)
+            variances = motion.variances[rows.clip(0, len(motion.variances) - 1)] / period**2
+            risks[:, column] = _slip_rate(variances, motion.information * period**2)
+            values, information = (each[part, column] for each in (found.values, found.information))
+            # While the symbols stay the same, a miscount makes none of them wrong.
+            risks[:, column] *= (column == PHASE) | (
+                local_mean(information, 9) > 0.02 * motion.information
+            )
+            risks[_jumps(values / period, information * period**2), column] = 1
+    wanted = slice(first - start, stop - start)
+    return Signs(lost[wanted], risks[wanted], lock.evidence[wanted])
+
+
+def _slip_rate(variances: np.ndarray, information: float) -> np.ndarray:
+    """Slips a symbol of a loop with this variance, in periods: Viterbi's, for a sine detector."""
+    gain = np.clip(variances * information, 0.01, 0.5)
+    return gain * np.exp(-2 / (4 * np.pi**2 * variances).clip(1e-3))
+
+
+def _jumps(values: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Where measured `values` step abruptly. By how many whole periods more, nothing can tell."""
+    found = np.zeros(len(values), bool)
+    if len(values) < 64:
+        return found
+    slopes = values[32:] - values[:-32]
+    values = values - np.median(slopes) / 32 * np.arange(len(values))
+    weights, sums = (np.append(0, each.cumsum()) for each in (information, information * values))
+    for size, gap in ((12, 4), (48, 16)):
+        weight = (weights[size:] - weights[:-size]).clip(1e-9)
+        means, apart = (sums[size:] - sums[:-size]) / weight, size + gap
+        if len(means) <= 2 * apart:
+            break
+        steps = means[apart:] - means[:-apart]
+        chance = np.sqrt(1 / weight[apart:] + 1 / weight[:-apart])
+        # A carrier that bends is no jump, and nor is the wander that is usual here.
+        steps = np.abs(steps - local_mean(steps.clip(-1, 1) * (chance < 1), 16 * apart))
+        usual = 1.48 * np.median(steps[chance < 1]) if (chance < 1).any() else 1
+        for index in np.flatnonzero(steps > np.maximum(7 * np.maximum(chance, usual), _JUMP)):
+            found[index + size // 2 : index + apart] = True
+    return found

@@ -1,0 +1,1 @@
+"""Stage 6: the output file, the report, the picture and the error rates."""

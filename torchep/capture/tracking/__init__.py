@@ -1,0 +1,1 @@
+"""Stage 4: carrier, clock and gain along the recording."""
