@@ -1,6 +1,6 @@
 """What it costs not to be told the channel: 16-QAM, d-bep, the (3,6) code of 4096 bits, T = 5.
 
-python -m benchmarks.estimation [loss] [bound] [time] [growth]
+python -m benchmarks.estimation [loss] [bound] [time] [training] [growth]
 """
 
 import argparse
@@ -16,7 +16,7 @@ from scipy.special import j0
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 import torchep as ep
-from benchmarks.workload import rates
+from benchmarks.workload import paired_ratio, rates
 from torchep.channels import JakesChannel, RayleighChannel
 from torchep.estimation import EstimationWarning, behind_each_sample
 from torchep.simulation import FrameGenerator
@@ -34,15 +34,15 @@ VARIANTS: dict[str, dict[str, tuple[dict[str, Any], float]]] = {
     FIXED: {
         "in the loop": ({}, 6.5),
         "pilots alone": ({"reestimate": False}, 8.5),
-        "length 14": ({"length": 14}, 7.0),
+        "length 14": ({"length": 14}, 7.5),
     },
     LONGER_PREAMBLE: {"in the loop": ({}, 6.0), "length 14": ({"length": 14}, 6.5)},
     FADING: {
         "in the loop": ({}, 5.5),
         "pilots alone": ({"reestimate": False}, 6.5),
-        "length 6": ({"length": 6}, 6.5),
+        "length 6": ({"length": 6}, 6.0),
         "doppler 2e-3": ({"doppler": 2 * DOPPLER}, 6.0),
-        "doppler 5e-4": ({"doppler": DOPPLER / 2}, 6.0),
+        "doppler 5e-4": ({"doppler": DOPPLER / 2}, 5.5),
     },
 }
 
@@ -141,8 +141,13 @@ def time() -> None:
         models = receiver(name, None), receiver(name, {})
         for ebn0_db in 6.5, 9.0, 14.0:
             frames = link(name).draw(256, ebn0_db)
-            told, estimated = rates([(x, arguments(x, frames)) for x in models], turns=4)
-            print(f"  {name}, {ebn0_db:g} dB: {told / estimated:.2f} ({estimated:,.0f} frames/s)")
+            cases = [(x, arguments(x, frames)) for x in reversed(models)]
+            # The first turn compiles.
+            pairs = [rates(cases, turns=1) for _ in range(6)][1:]
+            print(f"  {name}, {ebn0_db:g} dB: {paired_ratio(pairs)}, {max(pairs)[0]:,.0f} frames/s")
+
+
+def training() -> None:
     frames = link(FIXED).draw(32, 6.5)
     model = receiver(FIXED, {}, trainable="all", early_exit=False, decoder_iterations=10)
 
@@ -150,8 +155,8 @@ def time() -> None:
     def train(y: torch.Tensor) -> None:
         binary_cross_entropy_with_logits(model(y).llr, frames.word.float()).backward()
 
-    inference, training = rates([(model, [frames.y]), (train, [frames.y])], turns=4)
-    print(f"  a forward and backward pass: {inference / training:.1f} inferences")
+    forward, both = rates([(model, [frames.y]), (train, [frames.y])], turns=4)
+    print(f"a forward and backward pass: {forward / both:.1f} inferences")
 
 
 def cost_of_a_length(name: str, symbols: int) -> str:
@@ -174,8 +179,8 @@ def growth() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["loss", "bound", "time", "growth"])
-    parser.add_argument("--frames", type=int, default=2000)
+    parser.add_argument("parts", nargs="*", default=["loss", "bound", "time", "training", "growth"])
+    parser.add_argument("--frames", type=int, default=3000)
     given = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_grad_enabled(False)
@@ -185,6 +190,7 @@ if __name__ == "__main__":
         "loss": lambda: loss(given.frames),
         "bound": lambda: bound(given.frames // 5),
         "time": time,
+        "training": training,
         "growth": growth,
     }
     for part in given.parts:

@@ -131,6 +131,27 @@ def test_gradients_match_finite_differences(doppler, constellation):
     assert torch.autograd.gradcheck(twice, [x.requires_grad_() for x in given], fast_mode=True)
 
 
+@pytest.mark.parametrize("constellation", [QAM, PAM])
+def test_decoded_frames_end_where_steps_lead_and_leave_the_others_alone(constellation):
+    pilots, channel = Pilots.default(8, constellation), RayleighChannel(3, branches=2)
+    frames, first = unknown_data(channel, 4, 10.0, 200, pilots, constellation)
+    estimator = ChannelEstimator(3, steps=6, backend="torch")
+    is_open = torch.tensor([False, True, False, True])
+
+    def later(y, left):
+        var = first.var * torch.where(is_open, 0.5, left)[:, None]
+        return estimator(y, SoftSymbols(frames.symbols, var, first.known), estimator(y, first))[:3]
+
+    # A trace of doubt takes the way of the steps.
+    for direct, stepped in zip(later(frames.y, 0.0), later(frames.y, 1e-9), strict=True):
+        assert torch.equal(direct[is_open], stepped[is_open])
+        assert not torch.equal(direct, stepped)
+        torch.testing.assert_close(direct, stepped, rtol=0.05, atol=0)
+    estimator = ChannelEstimator(3, steps=1, backend="torch")
+    given = frames.y.requires_grad_()
+    assert torch.autograd.gradcheck(lambda y: later(y, 0.0), given, fast_mode=True)
+
+
 def test_options_build_the_same_estimator():
     first = ChannelEstimator(3, doppler=1e-3, profile_db=[0, -3, -9], trainable="estimator_step")
     second = ChannelEstimator(**first.options)

@@ -91,7 +91,7 @@ def test_decoded_frames_end_at_least_squares_on_the_symbols_sent(constellation, 
     noise_var = (y - rows @ best).abs().square().sum(1) / (link.frame_symbols - 1)
     distance = (result.h.reshape(best.mT.shape) - best.mT).abs().square().sum(-1)
     assert (distance < 0.1 * channel.length * noise_var / link.frame_symbols).all()
-    torch.testing.assert_close(result.noise_var.view(6, -1), noise_var, rtol=0.02, atol=0)
+    torch.testing.assert_close(result.noise_var.view(6, -1), noise_var, rtol=0.002, atol=0)
 
 
 def test_fading_taps_are_followed_and_their_error_is_reported_by_round():
@@ -161,6 +161,15 @@ class LeastSquares(nn.Module):
         rows = behind_each_sample(symbols.mean, self.length)
         h = torch.linalg.lstsq(rows, y[..., None]).solution
         return ChannelEstimate(h[..., 0], (y - (rows @ h)[..., 0]).abs().square().mean(-1))
+
+
+def test_a_plain_function_detects_between_pilots():
+    link = FrameGenerator(CODE, QPSK, RayleighChannel(3), pilots=Pilots([2, 0.3j, -1, 0, 1j], 30))
+    frames, inner = link.draw(3, 12.0), ep.EPDetector(ep.BlockEqualizer(backend="torch"), QPSK)
+    options = {"pilots": link.pilots, "estimator": estimator(3), "constellation": QPSK}
+    decoder = CODE.build_decoder(backend="torch")
+    receiver = ep.TurboReceiver([lambda *given: inner(*given)] * 2, decoder, **options)
+    assert torch.equal(receiver(frames.y).bits, frames.bits)
 
 
 def test_an_estimator_of_ones_own_fits_the_slot():

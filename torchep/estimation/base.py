@@ -1,11 +1,13 @@
 """What the turbo loop gives a channel estimator, and what it needs back."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchep.trees import tensors_in, with_tensors
+
+_Tree = TypeVar("_Tree")
 
 
 class EstimationWarning(UserWarning):
@@ -37,8 +39,7 @@ class ChannelEstimate(NamedTuple):
 
     def select_frames(self, index: Tensor) -> "ChannelEstimate":
         """The frames at `index`, which lets the turbo loop drop decoded frames."""
-        chosen = (x[index] if x.ndim else x for x in tensors_in(self))
-        return ChannelEstimate(*with_tensors(self, chosen))
+        return rows_of(self, index)
 
 
 @runtime_checkable
@@ -55,6 +56,12 @@ class Estimator(Protocol):
     def __call__(
         self, y: Tensor, symbols: SoftSymbols, previous: ChannelEstimate | None = None
     ) -> ChannelEstimate: ...
+
+
+def rows_of(tree: _Tree, index: Tensor) -> _Tree:
+    """The frames at `index` of every tensor in nested tuples."""
+    chosen: _Tree = with_tensors(tree, (x[index] if x.ndim else x for x in tensors_in(tree)))
+    return chosen
 
 
 def behind_each_sample(symbols: Tensor, length: int) -> Tensor:

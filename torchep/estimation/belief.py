@@ -17,6 +17,13 @@ _FIRST_EXCESS, _EXCESS_RANGE = 0.05, (1e-7, 10.0)
 _EXCESS_DOUBT = 2.0
 
 
+def mean_power(x: Tensor) -> Tensor:
+    """The mean of |x|² along the last axis, in double precision."""
+    parts = torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
+    norm: Tensor = torch.linalg.vector_norm(parts, dim=-1, dtype=torch.float64)
+    return norm.square() / x.shape[-1]
+
+
 class Belief(NamedTuple):
     """What is known of the channels of B frames, in double precision."""
 

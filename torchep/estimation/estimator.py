@@ -1,7 +1,7 @@
 """The channel estimator of the turbo loop."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,17 +10,18 @@ from torch.nn.functional import pad
 from torchep.backend import check_backend
 from torchep.channels.fading import tap_powers
 from torchep.checks import check_flag, check_integer, check_names, check_number
-from torchep.estimation.base import ChannelEstimate, SoftSymbols
-from torchep.estimation.belief import Belief
+from torchep.estimation.base import ChannelEstimate, SoftSymbols, rows_of
+from torchep.estimation.belief import Belief, mean_power
+from torchep.estimation.decoded import from_symbols
 from torchep.estimation.identifiability import check_identifiable
 from torchep.estimation.knots import Knots
 from torchep.estimation.likelihood import slope
 from torchep.estimation.pilots import Pilots
 from torchep.estimation.scoring import Data, scoring_step
 from torchep.estimation.start import from_pilots
-from torchep.gaussian import TINY, Site
+from torchep.gaussian import TINY, Site, abs2
 from torchep.limits import MAX_INNER_ITERATIONS, MAX_TAPS
-from torchep.modes import full_precision
+from torchep.modes import full_precision, has_values
 from torchep.observation import Observation
 from torchep.tensors import chunk_rows, in_chunks, precision_of, require, with_precision
 from torchep.tunable import make_trainable, tunables
@@ -29,6 +30,15 @@ MAX_UNKNOWNS = 2048  # in one system: taps times branches, times the shapes that
 _LEAST_VARIANCE = 1e-12  # of a symbol, relative to the mean energy
 # Of the samples, either way from 1. Beyond it the noise variance leaves the type's range.
 _EXTREME_POWER = {torch.float32: 1e30, torch.float64: 1e200}
+
+
+class _Frames(NamedTuple):
+    y: Tensor  # [B, R, N + L − 1]
+    mean: Tensor  # [B, N], of the symbols
+    var: Tensor  # [B, N]
+    least_var: Tensor  # [B, 1]
+    data: Data
+    is_split: bool  # the branches are the real parts of the samples, then the imaginary ones
 
 
 class ChannelEstimator(nn.Module):
@@ -106,15 +116,15 @@ class ChannelEstimator(nn.Module):
 
         data = _data_around(knots, symbols, self.length)
         energy = ((data.energy + data.var) * data.number).sum(1, True) / data.number.sum(1, True)
+        frames = _Frames(y, *symbols[:2], (_LEAST_VARIANCE * energy).to(precision), data, is_split)
+        steps = self.options["steps"]
         if previous is None:
-            belief = self._start(y, symbols, knots, energy)
+            belief, sizes = self._start(y, symbols, knots, energy), self.step_sizes[:steps]
         else:
             belief = previous.state._replace(move=torch.zeros_like(previous.state.move))
+            sizes = self.step_sizes[steps:]
         if self.reestimate and len(y):
-            sharpness = 1 / (symbols.var + (_LEAST_VARIANCE * energy).to(precision))
-            site, steps = Site(sharpness, symbols.mean * sharpness), self.options["steps"]
-            for size in self.step_sizes[:steps] if previous is None else self.step_sizes[steps:]:
-                belief = self._step(_tied(belief, is_split), y, site, data, knots, size())
+            belief = self._improved(belief, frames, knots, [size() for size in sizes])
 
         taps, noise_var = belief.taps, belief.noise_var
         error_var = belief.var.sum(-1).mean(-1) * energy * self.error_scales[previous is not None]()
@@ -128,7 +138,7 @@ class ChannelEstimator(nn.Module):
         return ChannelEstimate(h, noise_var, error_var.to(precision), belief)
 
     def _start(self, y: Tensor, symbols: SoftSymbols, knots: Knots, energy: Tensor) -> Belief:
-        level = _squared(with_precision(y, torch.float64)).mean(-1)
+        level = mean_power(y)
         strongest, limit = level.amax(1), _EXTREME_POWER[precision_of(y)]
         rule = f"between {1 / limit:g} and {limit:g} in {precision_of(y)}"
         require(
@@ -137,6 +147,33 @@ class ChannelEstimator(nn.Module):
         # A dead branch gets a level too.
         level = torch.maximum(level, 1e-12 * strongest[:, None])
         return from_pilots(y, symbols, knots, level, (level / energy)[..., None] * self.profile)
+
+    def _improved(
+        self, belief: Belief, frames: _Frames, knots: Knots, sizes: list[Tensor]
+    ) -> Belief:
+        """Scoring steps, or for a decoded frame with fixed taps the point that they lead to."""
+        if self.time_varying or not has_values(frames.var):
+            return self._scored(belief, frames, knots, sizes)
+        is_open = frames.var.amax(1) > frames.least_var[:, 0]
+        if (count := int(is_open.sum())) == len(is_open):
+            return self._scored(belief, frames, knots, sizes)
+        if count == 0:
+            return from_symbols(belief, frames.y, frames.mean, knots)
+        order = is_open.to(torch.uint8).argsort(descending=True, stable=True)
+        some, others = order[:count], order[count:]
+        parts = (
+            self._scored(rows_of(belief, some), rows_of(frames, some), knots, sizes),
+            from_symbols(rows_of(belief, others), frames.y[others], frames.mean[others], knots),
+        )
+        return rows_of(Belief(*map(torch.cat, zip(*parts, strict=True))), order.argsort())
+
+    def _scored(self, belief: Belief, frames: _Frames, knots: Knots, sizes: list[Tensor]) -> Belief:
+        sharpness = 1 / (frames.var + frames.least_var)
+        site = Site(sharpness, frames.mean * sharpness)
+        for size in sizes:
+            belief = _tied(belief, frames.is_split)
+            belief = self._step(belief, frames.y, site, frames.data, knots, size)
+        return belief
 
     def _step(
         self, belief: Belief, y: Tensor, site: Site, data: Data, knots: Knots, size: Tensor
@@ -168,10 +205,6 @@ class ChannelEstimator(nn.Module):
         return ", ".join(f"{key}={value}" for key, value in self.options.items())
 
 
-def _squared(x: Tensor) -> Tensor:
-    return (x * x.conj()).real
-
-
 def _data_around(knots: Knots, symbols: SoftSymbols, length: int) -> Data:
     is_data = (~symbols.known).to(symbols.var.device, symbols.var.dtype)
 
@@ -180,7 +213,7 @@ def _data_around(knots: Knots, symbols: SoftSymbols, length: int) -> Data:
         return knots.collect(pad(x, ((length - 1) // 2, 0))[..., None])[..., 0].double()
 
     count = total(is_data).expand(len(symbols.var), -1)
-    energy, var = total(_squared(symbols.mean) * is_data), total(symbols.var)
+    energy, var = total(abs2(symbols.mean) * is_data), total(symbols.var)
     return Data(count, *(x / count.clamp(min=1e-9) for x in (energy, var)))
 
 
