@@ -262,6 +262,7 @@ def test_a_fault_far_down_names_its_line(tmp_path, monkeypatch, row, message):
         (text("CH1;CH2", "{a} {b}"), "several columns"),
         (text("x-axis,1,2|second,Volt,Volt", "{t:E},{a},{b}"), "several columns"),
         (text("I,Q", "{a},"), "'Q' has no values"),
+        (text("", "{t:e},{a}").lstrip("\n-"), "may be a damaged axis"),
         ("0.5,1\n(1.5),2\n0.1,3\n", r"line 2: expected a finite number, got '\(1.5\)'"),
         (text("", "{a} + j{n}"), "no table"),
         (text("", "{a} mV").replace("mV", "V", 3), "line 2: expected a finite number"),
@@ -312,6 +313,13 @@ def test_channels_side_by_side_with_a_time_each_are_not_i_and_q(tmp_path):
         read(tmp_path, content)
     samples, rate = read(tmp_path, content, ":4")
     assert (samples.tolist(), rate) == (B.tolist(), RATE)
+
+
+@pytest.mark.parametrize("name", ["I/Q", "# imag real", "re+im"])
+def test_one_column_that_is_named_for_both_parts_is_not_paired_with_itself(tmp_path, name):
+    assert read(tmp_path, text(name, "{a}{b:+}j")).samples.tolist() == (A + 1j * B).tolist()
+    with pytest.warns(UserWarning, match="is read as a real signal|has no values"):
+        assert read(tmp_path, text(name, "{a}")).samples.tolist() == A.tolist()
 
 
 def test_a_grid_of_points_is_no_repeating_axis(tmp_path):

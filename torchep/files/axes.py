@@ -32,6 +32,13 @@ def is_ramp(column: np.ndarray, *, named: bool = False, beside: np.ndarray | Non
     return all(run.size > 2 for run in runs[:-1]) and all(_rises(run, named) for run in runs)
 
 
+def mostly_rises(column: np.ndarray) -> bool:
+    """Tell whether a long column rises at nine steps in ten, and to ever new values."""
+    start = column[:_INSPECTED_ROWS].real
+    rising = min(np.count_nonzero(start[1:] > start[:-1]), np.unique(start).size)
+    return len(start) >= SURE_ROWS and not np.iscomplexobj(column) and rising > 0.9 * len(start)
+
+
 def is_even(column: np.ndarray) -> bool:
     """Tell whether a ramp begins with even steps."""
     return _fit(column[:_INSPECTED_ROWS].real.astype(np.float64))[2]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchep.files.axes import SURE_ROWS, axis_rate, is_even, is_ramp
+from torchep.files.axes import SURE_ROWS, axis_rate, is_even, is_ramp, mostly_rises
 from torchep.files.errors import warn
 from torchep.files.names import (
     ABSCISSA,
@@ -120,6 +120,10 @@ def _pairs(table: Table, used: list[int], branches: int) -> list[int]:
         [index for index, name in enumerate(table.names) if says(role, name)]
         for role in (REAL, IMAGINARY)
     )
+    for index in set(real) & set(imaginary):  # One name for both parts, as "I/Q"
+        if not np.iscomplexobj(table.values):
+            warn(table.source, f"the column {table.names[index]!r} is read as a real signal")
+        return []
     if len(real) == len(imaginary) == 1 < branches == len(used):
         raise ValueError(f"expected {branches} branches, got the I and Q of one")
     if not len(real) == len(imaginary) == branches:
@@ -163,6 +167,10 @@ def _guess(table: Table, rest: list[int], axes: list[int]) -> list[int]:
         if is_time(name) or (name == names[0] and table.names and (not name or says(INDEX, name))):
             raise ValueError(f"the axis {name!r} does not rise evenly; {_ADVICE}")
     is_doubtful = table.has_axes and len(first) > 2 and len(rest) > 1
+    if is_doubtful and mostly_rises(first):
+        raise ValueError(
+            f"column {rest[0] + 1} rises almost everywhere, so it may be a damaged axis; {_ADVICE}"
+        )
     if is_doubtful and is_ramp(first, beside=table.values[:, rest[-1]]):
         raise ValueError(
             f"column {rest[0] + 1} rises evenly, so it may be an index or I; {_ADVICE}"
