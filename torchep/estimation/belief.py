@@ -18,10 +18,10 @@ _EXCESS_DOUBT = 2.0
 
 
 def mean_power(x: Tensor) -> Tensor:
-    """The mean of |x|² along the last axis, in double precision."""
+    """The mean of |x|² along the last axis, as float64."""
     parts = torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
-    norm: Tensor = torch.linalg.vector_norm(parts, dim=-1, dtype=torch.float64)
-    return norm.square() / x.shape[-1]
+    norm: Tensor = torch.linalg.vector_norm(parts, dim=-1)
+    return norm.double().square() / x.shape[-1]
 
 
 class Belief(NamedTuple):

@@ -154,18 +154,17 @@ class ChannelEstimator(nn.Module):
         """Scoring steps, or for a decoded frame with fixed taps the point that they lead to."""
         if self.time_varying or not has_values(frames.var):
             return self._scored(belief, frames, knots, sizes)
-        is_open = frames.var.amax(1) > frames.least_var[:, 0]
-        if (count := int(is_open.sum())) == len(is_open):
+        unsure = (frames.var.amax(1) > frames.least_var[:, 0]).nonzero()[:, 0]
+        if len(unsure) == len(frames.y):
             return self._scored(belief, frames, knots, sizes)
-        if count == 0:
-            return from_symbols(belief, frames.y, frames.mean, knots)
-        order = is_open.to(torch.uint8).argsort(descending=True, stable=True)
-        some, others = order[:count], order[count:]
-        parts = (
-            self._scored(rows_of(belief, some), rows_of(frames, some), knots, sizes),
-            from_symbols(rows_of(belief, others), frames.y[others], frames.mean[others], knots),
+        # Fitting all frames is quicker than picking out the decoded ones.
+        fitted = from_symbols(belief, frames.y, frames.mean, knots)
+        if len(unsure) == 0:
+            return fitted
+        scored = self._scored(rows_of(belief, unsure), rows_of(frames, unsure), knots, sizes)
+        return Belief(
+            *(x.index_copy(0, unsure, new) for x, new in zip(fitted, scored, strict=True))
         )
-        return rows_of(Belief(*map(torch.cat, zip(*parts, strict=True))), order.argsort())
 
     def _scored(self, belief: Belief, frames: _Frames, knots: Knots, sizes: list[Tensor]) -> Belief:
         sharpness = 1 / (frames.var + frames.least_var)
