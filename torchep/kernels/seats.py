@@ -14,7 +14,7 @@ from torchep.kernels.runtime import inline, uncounted
 
 ALL_LANES = (1 << LANES) - 1
 # Up to this many frames are decoded sooner one by one than in a mostly empty tile.
-FEW_FRAMES = 4
+FEW_FRAMES = 5
 
 
 @inline
