@@ -37,6 +37,12 @@ class _Column:
         vector = ir.VectorType(self.kind.vector.element, LANES * (1 + self.kind.is_complex))
         return self.builder.bitcast(self.builder.gep(self.data, [self.row]), vector.as_pointer())
 
+    def tail(self) -> tuple[Any, Any]:
+        """In an array [rows], the items from `row` on: a pointer to the first, and their count."""
+        builder = self.builder
+        row = builder.select(builder.icmp_signed("<", self.row, self.last), self.row, self.last)
+        return builder.gep(self.data, [row]), builder.add(builder.sub(self.last, row), row.type(1))
+
     def pointers(self) -> list[list[Any]]:
         """For each part and lane, a pointer to its number. Lanes past the last row repeat it."""
         builder, word = self.builder, self.row.type
@@ -56,6 +62,24 @@ def _shuffle(builder: Any, a: Any, b: Any, order: Sequence[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.VectorType(_WORD, len(order))(list(order)))
 
 
+def _load_tail(builder: Any, source: _Column) -> Any:
+    """A short run as one vector. This compiles far sooner than a load for each lane."""
+    count, element = 1 + source.kind.is_complex, source.kind.vector.element
+    last = builder.gep(source.data, [source.last])
+    last = builder.load(builder.bitcast(last, ir.VectorType(element, count).as_pointer()), align=1)
+    spare = cgutils.alloca_once(builder, source.run().type.pointee)
+    builder.store(_shuffle(builder, last, last, [*range(count)] * LANES), spare)
+    cgutils.raw_memcpy(builder, spare, *source.tail(), count * source.kind.bits // 8)
+    return builder.load(spare)
+
+
+def _store_tail(builder: Any, target: _Column, run: Any) -> None:
+    spare, (first, items) = cgutils.alloca_once(builder, run.type), target.tail()
+    builder.store(run, spare)
+    size = (1 + target.kind.is_complex) * target.kind.bits // 8
+    cgutils.raw_memcpy(builder, first, spare, items, size)
+
+
 def _has_columns(array: Any) -> bool:
     return isinstance(array, types.Array) and array.ndim in (1, 2) and array.layout == "C"
 
@@ -70,18 +94,26 @@ def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         source, count = _Column(context, builder, signature, values), 1 + kind.is_complex
         slots = [cgutils.alloca_once(builder, kind.vector) for _ in range(count)]
-        with builder.if_else(source.is_run) as (at_once, one_by_one):
+
+        def from_run(run: Any) -> None:
+            for part, slot in enumerate(slots):
+                builder.store(_shuffle(builder, run, run, range(part, count * LANES, count)), slot)
+
+        def one_by_one() -> None:
+            for pointers, slot in zip(source.pointers(), slots, strict=True):
+                vector = kind.vector(ir.Undefined)
+                for lane, pointer in enumerate(pointers):
+                    vector = builder.insert_element(vector, builder.load(pointer), _WORD(lane))
+                builder.store(vector, slot)
+
+        with builder.if_else(source.is_run) as (at_once, otherwise):
             with at_once:
-                run = builder.load(source.run(), align=1)
-                for part, slot in enumerate(slots):
-                    order = range(part, count * LANES, count)
-                    builder.store(_shuffle(builder, run, run, order), slot)
-            with one_by_one:
-                for pointers, slot in zip(source.pointers(), slots, strict=True):
-                    vector = kind.vector(ir.Undefined)
-                    for lane, pointer in enumerate(pointers):
-                        vector = builder.insert_element(vector, builder.load(pointer), _WORD(lane))
-                    builder.store(vector, slot)
+                from_run(builder.load(source.run(), align=1))
+            with otherwise:
+                if array.ndim == 1:
+                    from_run(_load_tail(builder, source))
+                else:
+                    one_by_one()
         return merge(builder, [builder.load(slot) for slot in slots])
 
     return kind(array, types.intp, types.intp), generate
@@ -97,14 +129,18 @@ def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
         target = _Column(context, builder, signature, values)
         parts = split(context, builder, values[3], value, value)
         parts = [resize(builder, part, target.kind) for part in parts]
-        with builder.if_else(target.is_run) as (at_once, one_by_one):
+        order = [part * LANES + lane for lane in range(LANES) for part in range(len(parts))]
+        run = _shuffle(builder, parts[0], parts[-1], order)
+        with builder.if_else(target.is_run) as (at_once, otherwise):
             with at_once:
-                order = [part * LANES + lane for lane in range(LANES) for part in range(len(parts))]
-                builder.store(_shuffle(builder, parts[0], parts[-1], order), target.run(), align=1)
-            with one_by_one:
-                for part, pointers in zip(parts, target.pointers(), strict=True):
-                    for lane, pointer in enumerate(pointers):
-                        builder.store(builder.extract_element(part, _WORD(lane)), pointer)
+                builder.store(run, target.run(), align=1)
+            with otherwise:
+                if array.ndim == 1:
+                    _store_tail(builder, target, run)
+                else:
+                    for part, pointers in zip(parts, target.pointers(), strict=True):
+                        for lane, pointer in enumerate(pointers):
+                            builder.store(builder.extract_element(part, _WORD(lane)), pointer)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, types.intp, value), generate
