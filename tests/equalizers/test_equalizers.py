@@ -245,3 +245,24 @@ def test_a_subclass_with_its_own_definition_trains_by_it():
         result = equalizer(torch.ones(10), torch.ones(3), 0.1, ep.Gaussian(0.0, var))
         found += torch.autograd.grad(result.var.sum(), var)
     torch.testing.assert_close(found[0], 2 * found[1])
+
+
+@pytest.mark.parametrize(("taps", "varying"), [(1, False), (7, False), (9, False), (3, True)])
+def test_a_long_frame_in_segments_equals_the_definition(taps, varying):
+    from torchep.kernels.block_forward import LONG_FRAME, SPAN
+    from torchep.kernels.tiles import ring_size
+
+    rng, border = np.random.default_rng(0), LONG_FRAME + SPAN + ring_size.py_func(taps - 1)
+    # The last segment is full, a single symbol, or shorter or longer than the channel.
+    for symbols in border, border + 1, border + 3, border + 20:
+        samples = symbols + taps - 1
+        y, mean = dense.noise(rng, samples), dense.noise(rng, symbols)
+        h = dense.noise(rng, samples * taps).reshape(samples, taps)
+        prior = ep.Gaussian(mean, 10 ** rng.uniform(-4, 1, symbols))
+        found, expected = (
+            ep.BlockEqualizer(time_varying=varying, backend=x)(
+                y, h if varying else h[0], 0.1, prior
+            )
+            for x in ("numba", "torch")
+        )
+        torch.testing.assert_close(found, expected, rtol=1e-8, atol=1e-8)

@@ -39,7 +39,7 @@ class BlockEqualizer(Equalizer):
         return Gaussian(mean + residual * var, var)
 
     def kernel(self, observation: Observation) -> Kernel:
-        from torchep.kernels.block import equalize
+        from torchep.kernels.block_forward import equalize
 
         return (equalize,)
 

@@ -1,4 +1,4 @@
-"""The block equalizer: a banded LDLᴴ factorisation, then the Takahashi recursion.
+"""The block equalizer's steps: a banded LDLᴴ factorisation, then the Takahashi recursion.
 
 A site's own precision is kept out of its pivot until the last step, so no formula subtracts it
 again and the extrinsics keep their accuracy however sharp or flat the site is.
@@ -8,24 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from torchep.kernels.lanes import LANES, conj, constant, maximum, prefetch, real, zeros
-from torchep.kernels.runtime import inline, kernel, uncounted
+from torchep.kernels.lanes import conj, constant, maximum, real, zeros
+from torchep.kernels.runtime import inline, uncounted
 from torchep.kernels.tiles import (
     TINY,
-    allocate_square,
-    allocate_tile,
     hermitian_product,
-    load_tile,
     ring_size,
     slot,
-    store_columns,
     tap,
 )
 
 # Rounding leaves about this much of a symbol's energy in its pivot.
 RESOLUTION = 1e-16
-# Symbols are fetched into the cache this many steps early.
-_AHEAD = 4
 
 
 @inline
@@ -61,25 +55,27 @@ def gram_entry(h: Any, k: int, offset: int) -> Any:
 
 
 @uncounted
-def _set_equation(k: int, y: Any, h: Any, factor: Any) -> None:
+def set_equation(k: int, symbol: int, y: Any, h: Any, factor: Any) -> None:
+    """Put a symbol's row of G = HᴴH and b = Hᴴy into row k. Fixed taps repeat row 0."""
     columns, pivots, targets, _ = factor
     symbols, memory = columns.shape
     changed = k == 0 or h.shape[1] > 1
-    pivots[k] = real(gram_entry(h, k, 0)) if changed else pivots[0]
+    pivots[k] = real(gram_entry(h, symbol, 0)) if changed else pivots[0]
     for d in range(memory):
         if k + 1 + d >= symbols:
             columns[k, d] = constant(y[0, 0], 0.0)
         else:
-            columns[k, d] = gram_entry(h, k, d + 1) if changed else columns[0, d]
+            columns[k, d] = gram_entry(h, symbol, d + 1) if changed else columns[0, d]
     total = constant(y[0, 0], 0.0)
     for branch in range(len(h)):
         for lag in range(memory + 1):
-            total += conj(tap(h, branch, k + lag, lag)) * y[branch, np.uint64(k + lag)]
+            total += conj(tap(h, branch, symbol + lag, lag)) * y[branch, np.uint64(symbol + lag)]
     targets[k] = total
 
 
 @uncounted
-def _eliminate(k: int, precision: Any, shift: Any, factor: Any) -> None:
+def eliminate(k: int, precision: Any, shift: Any, factor: Any) -> None:
+    """Take symbol k out of the equations after it."""
     columns, pivots, targets, inverses = factor
     symbols, memory = columns.shape
     pivot = pivots[k] = maximum(pivots[k], TINY)
@@ -98,14 +94,14 @@ def _eliminate(k: int, precision: Any, shift: Any, factor: Any) -> None:
 def set_normal_equations(y: Any, h: Any, factor: Any) -> None:
     """Fill the factor with G = HᴴH and b = Hᴴy."""
     for k in range(len(factor[0])):
-        _set_equation(k, y, h, factor)
+        set_equation(k, k, y, h, factor)
 
 
 @uncounted
 def factorise(precision: Any, shift: Any, factor: Any) -> None:
     """Eliminate the symbols from the first on, in place."""
     for k in range(len(factor[0])):
-        _eliminate(k, precision, shift, factor)
+        eliminate(k, precision, shift, factor)
 
 
 @uncounted
@@ -126,46 +122,3 @@ def absorb(k: int, precision: Any, shift: Any, factor: Any, window: Any) -> tupl
     means[own] = (target + shift) * inverse
     scale = 1.0 / maximum(pivots[k] - precision * spread, pivots[k] * RESOLUTION + TINY)
     return (target - shift * spread) * scale, (1.0 + spread) * scale
-
-
-@uncounted
-def _prefetch_symbol(k: int, precision: Any, shift: Any, factor: Any) -> None:
-    """A long frame's factor lies beyond the cache, and is swept in too many streams to foresee."""
-    columns, pivots, targets, inverses = factor
-    for d in range(columns.shape[1]):
-        prefetch(columns, k * columns.shape[1] + d)
-    prefetch(pivots, k)
-    prefetch(targets, k)
-    prefetch(inverses, k)
-    prefetch(precision, k)
-    prefetch(shift, k)
-
-
-@uncounted
-def _solve(tile: Any, factor: Any, window: Any) -> None:
-    """Replace the tile's precisions and shifts with the extrinsic variances and means."""
-    (y, h, precision, shift), (symbols, memory) = tile, factor[0].shape
-    # Each equation is set just before elimination reaches it, which saves a pass over memory.
-    for k in range(symbols + memory):
-        _prefetch_symbol(k + _AHEAD, precision, shift, factor)
-        if k < symbols:
-            _set_equation(k, y, h, factor)
-        if k >= memory:
-            _eliminate(k - memory, precision, shift, factor)
-    for k in range(symbols - 1, -1, -1):
-        _prefetch_symbol(k - _AHEAD, precision, shift, factor)
-        shift[k], precision[k] = absorb(k, precision[k], shift[k], factor, window)
-
-
-@kernel
-def equalize(start: int, stop: int, channel: Any, site: Any, mean: Any, var: Any) -> None:
-    """Set `mean` and `var` [B, N] to the extrinsics given `site` (precision, shift)."""
-    symbols = mean.shape[1]
-    tile = y, h, variances, means = allocate_tile(channel, symbols)
-    factor = allocate_factor(symbols, h.shape[2] - 1, y[0, 0])
-    window = allocate_window(h.shape[2] - 1, y[0, 0])
-    for row in range(start, stop, LANES):
-        load_tile(channel, site, row, tile)
-        _solve(tile, factor, window)
-        store_columns(mean, row, means, allocate_square(mean))
-        store_columns(var, row, variances, allocate_square(var))
