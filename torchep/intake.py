@@ -31,6 +31,9 @@ from torchep.tensors import (
 # A large batch runs in parts, which bounds the memory: what a sample takes, and what suits a CPU.
 _SAMPLE_BYTES, _CPU_PART_BYTES = 256, 2**28
 _VARYING_TAP_BYTES = 64  # more for each sample, where the loop estimates a row of taps for it
+# Late rounds keep so few frames that a small part leaves most lanes idle. So a part of long frames
+# grows up to half of the batch, for which it takes about as much memory as the batch's results.
+_ENOUGH_FRAMES = 512
 
 
 class Intake(NamedTuple):
@@ -132,5 +135,7 @@ class Intake(NamedTuple):
 def _parts(y: Tensor, varying_taps: int = 0) -> list[slice]:
     row_bytes = y.shape[-1] * (_SAMPLE_BYTES + varying_taps * _VARYING_TAP_BYTES)
     size = max(chunk_rows(y.device, row_bytes, _CPU_PART_BYTES) // 16, torch.get_num_threads()) * 16
+    if y.is_cpu and not varying_taps:
+        size = max(size, min(-(-len(y) // 2), _ENOUGH_FRAMES))
     count = max(1, -(-len(y) // size))
     return [slice(*span) for span in pairwise(len(y) * part // count for part in range(count + 1))]
