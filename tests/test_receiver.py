@@ -98,6 +98,7 @@ def test_no_frame_depends_on_its_batch_or_on_the_threads(name, code, monkeypatch
     expected = receiver(y, h, noise_var).llr
     y[3] = 1e12 * y[3].flip(0)
     monkeypatch.setattr("torchep.intake._CPU_PART_BYTES", 1)
+    monkeypatch.setattr("torchep.backend._LEAST_SHARED_TERMS", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     result = receiver(y.view(7, 10, -1), h, noise_var, trace=True)
     others = torch.arange(70) != 3

@@ -18,6 +18,8 @@ from torchep.trees import named_tensors, tensors_in
 
 BACKENDS = ("auto", "torch", "numba")
 _SOFT_PAUSE = 1
+# About a millisecond's work. Less is done before other threads have started and torch's restarted.
+_LEAST_SHARED_TERMS = 2**20
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -135,11 +137,16 @@ if hasattr(os, "register_at_fork"):
 
 @uncompiled
 def launch(
-    kernel: Callable[..., None], count: int, *arguments: Any, grain: int | None = None
+    kernel: Callable[..., None],
+    count: int,
+    *arguments: Any,
+    grain: int | None = None,
+    terms: int | None = None,
 ) -> None:
     """Run `kernel` over `count` rows on torch's number of threads.
 
-    A thread gets a multiple of `grain` rows, by default of a tile.
+    A thread gets a multiple of `grain` rows, by default of a tile. A job that says how many
+    `terms` it sums stays on one thread if they are few.
     Tensors arrive as contiguous arrays, so outputs must be contiguous already.
     """
     from torchep.kernels.lanes import LANES
@@ -147,6 +154,8 @@ def launch(
 
     arrays, threads = _as_arrays(arguments), torch.get_num_threads()
     grain = grain or LANES
+    if terms is not None and terms < _LEAST_SHARED_TERMS:
+        threads = 1
     if threads > 1 and count > grain:
         # After an operation torch's workers spin for milliseconds, on the cores that we now need.
         _rest_torch_threads()

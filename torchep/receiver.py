@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
+from torchep import copies
 from torchep.checks import check_flag
 from torchep.codes.interleaver import Interleaver
 from torchep.devices import checks_together, require_float64
@@ -148,7 +148,8 @@ class TurboReceiver(nn.Module):
                     break
                 if state is None or hasattr(state, "select_frames"):
                     left = ledger.drop_closed()
-                    frames, extrinsic = frames.select_frames(left), extrinsic.index_select(0, left)
+                    frames = frames.select_frames(left)
+                    extrinsic = copies.index_select(extrinsic, left)
                     state = None if state is None else state.select_frames(left)
             extrinsic = cast(Tunable, self.decoder_llr_scale[t]).times(extrinsic)
             prior_llr = self._as_sent(extrinsic, llr.shape[-1])
@@ -165,15 +166,14 @@ class TurboReceiver(nn.Module):
             unchecked = torch.zeros(len(llr), dtype=torch.bool, device=llr.device)
             return _HardDecisions((llr > 0).to(torch.uint8), llr, torch.zeros_like(llr), unchecked)
         if self.llr_clip:
-            limit = self.llr_clip[t]().to(llr.device, llr.dtype)
-            llr = llr.clamp(-limit, limit)
+            llr = copies.clamp(llr, self.llr_clip[t]().to(llr.device, llr.dtype))
         return self.decoder(llr)
 
     def _as_sent(self, llr: Tensor, length: int) -> Tensor:
         if self.interleaver is not None:
             llr = self.interleaver(llr)
         # The bits that fill the last symbol are known zeros.
-        return pad(llr, (0, length - llr.shape[-1]), value=-CERTAIN)
+        return copies.pad(llr, length, -CERTAIN)
 
     def learned_values(self) -> dict[str, dict[int, list[float]]]:
         """The trainable values by name, then by round, then by inner iteration or pass.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchep import copies
 from torchep.protocols import Decoding
 from torchep.selection import doubt
 from torchep.tensors import unflatten_batch
@@ -134,7 +135,7 @@ class Ledger:
         if name != "llr" or self._trace or self._keep_best:
             return latest.index_copy(0, frames, value)
         if latest is not self._own_llr:
-            self._own_llr = latest.clone()
+            self._own_llr = copies.clone(latest)
         return self._own_llr.index_copy_(0, frames, value)
 
     def _better(self) -> dict[str, Tensor]:
@@ -166,7 +167,7 @@ class Ledger:
         skipped = self._total_rounds - len(self._by_round)
         rounds = self._by_round + self._by_round[-1:] * skipped
         fields: dict[str, Any] = self._kept | {"rounds": self._rounds, "passes": self._passes}
-        fields |= {name: torch.stack([each[name] for each in rounds], 1) for name in rounds[0]}
+        fields |= {name: copies.stack([each[name] for each in rounds]) for name in rounds[0]}
         fields["history"] = (*self._history, *self._history[-1:] * skipped)
         kind = EstimatedResult if "h" in fields else ReceiverResult
         return kind._make(fields[name] for name in kind._fields)
@@ -184,10 +185,12 @@ def join_results(parts: Iterable[ReceiverResult], batch: torch.Size) -> Receiver
             whole = pieces
             continue
         # Each part is copied as it comes, so that no result is ever held twice.
-        whole = whole or [x.new_empty(batch.numel(), *x.shape[1:]) for x in pieces]
+        whole = whole or [copies.new_empty(x, batch.numel()) for x in pieces]
         for target, piece in zip(whole, pieces, strict=True):
             target[done : done + len(piece)] = piece
         done += len(part.bits)
+        if done < batch.numel():
+            del part, fields, rounds, pieces, piece  # The next part can use their memory.
     joined = (unflatten_batch(x, batch) for x in whole)
     fields = {name: next(joined) for name in fields}
     history = tuple(Round(*(next(joined) for _ in each)) for each in rounds)

@@ -155,6 +155,7 @@ def test_a_serial_sweep(name, shape, each):
 
 def test_threads_share_the_gradient_in_the_points(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr("torchep.backend._LEAST_SHARED_TERMS", 0)
     _, coordinates, llr, priors = symbols("8psk")
     many = normal(3, 3001, is_complex=True), between(0.2, 2, 3, 3001)
 

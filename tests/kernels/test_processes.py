@@ -38,11 +38,12 @@ def test_kernels_obey_torchs_threads_survive_a_fork_and_come_from_the_cache():
     script = """
         import os, signal, threading, numpy, torch, torchep
         from torchep.kernels import symbols
-        qam, mean = torchep.Constellation.qam(16), numpy.linspace(-1, 1, 9999, dtype="complex64")
+        qam, mean = torchep.Constellation.qam(16), numpy.linspace(-1, 1, 2**18, dtype="complex64")
         torch.set_num_threads(1)
         expected = qam.demap(mean, 0.1)
-        print(threading.active_count())
         torch.set_num_threads(2)
+        qam.demap(mean[:9999], 0.1)  # too small a job to share
+        print(threading.active_count())
         print(torch.equal(qam.demap(mean, 0.1), expected), threading.active_count())
         print(torch.get_num_threads(), flush=True)
         torch.ones(10**6).exp()  # starts torch's own workers

@@ -84,6 +84,7 @@ class LDPCDecoder(nn.Module):
 
     @property
     def schedule(self) -> str:
+        """One of `SCHEDULES`. It is fixed, since the order of the checks depends on it."""
         return SCHEDULES[self._graph.layered]
 
     def forward(self, llr: Any) -> DecoderResult:

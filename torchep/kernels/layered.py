@@ -21,7 +21,7 @@ from torchep.kernels.lanes import (
 from torchep.kernels.layers import allocate_work, first_posterior, limited_channel, sweep
 from torchep.kernels.nodes import allocate_messages
 from torchep.kernels.runtime import inline, kernel, uncounted
-from torchep.kernels.seats import FEW_FRAMES, members, move_lane, parity, seat
+from torchep.kernels.seats import FEW_FRAMES, members, move_lane, parity, seat, write_llrs
 
 
 @uncounted
@@ -37,7 +37,7 @@ def _tally(syndrome: Any, check: int, failing: int, counts: Any) -> tuple[Any, A
 @inline
 def _stops(frame: int, tie: bool, counts: Any, before: float, rule: Any, results: Any) -> bool:
     """Count an iteration, after which `counts` checks fail and have changed."""
-    (max_iterations, early_stop, factor, margin), (_, converged, iterations) = rule, results
+    (max_iterations, early_stop, factor, margin), (_, _, converged, iterations) = rule, results
     weight, changes = counts
     iterations[frame] += 1
     converged[frame] = weight == 0 and not tie
@@ -47,12 +47,12 @@ def _stops(frame: int, tie: bool, counts: Any, before: float, rule: Any, results
 
 @uncounted
 def _write(llr: Any, frame: int, first: int, posterior: Any, results: Any) -> None:
-    """Set a frame's extrinsic LLRs from variable `first` on."""
+    """Set a frame's LLRs from variable `first` on."""
     given = load(llr[frame], first, 0)
     extrinsic = log(posterior) - limited_channel(given)
-    store(results[0][frame], first, 0, extrinsic)
+    write_llrs(results, frame, first, given, extrinsic)
     if mask_bits((given + extrinsic > 0.0) ^ (posterior > 1.0)):
-        results[1][frame] = False
+        results[2][frame] = False
 
 
 @uncounted
@@ -139,7 +139,7 @@ def _decode_singly(
     posterior, syndrome = np.empty(length, llr.dtype), np.zeros(len(filled), np.uint16)
     for i in lanes:
         frame, before = frames[i], np.inf
-        if results[2][frame]:
+        if results[3][frame]:
             for first in range(0, length, LANES):
                 store(posterior, first, 0, load(numbers(begun[0])[:length], first, i))
             move_lane(begun[1], i, check_edges, inverses)

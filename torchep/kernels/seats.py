@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchep.kernels.lanes import LANES, numbers
+from torchep.kernels.lanes import LANES, numbers, store
 from torchep.kernels.runtime import inline, uncounted
 
 ALL_LANES = (1 << LANES) - 1
@@ -44,6 +44,13 @@ def move_lane(messages: Any, lane: int, check_edges: Any, tiled: Any) -> None:
     for row in range(len(check_edges)):
         for i in range(LANES):
             target[row, i] = source[check_edges[row, i], np.uint64(lane)]
+
+
+@uncounted
+def write_llrs(results: Any, frame: int, first: int, given: Any, extrinsic: Any) -> None:
+    """Set a frame's posterior and extrinsic LLRs, from variable `first` on."""
+    store(results[0][frame], first, 0, given + extrinsic)
+    store(results[1][frame], first, 0, extrinsic)
 
 
 @uncounted

@@ -24,7 +24,15 @@ from torchep.kernels.nodes import (
     update_variables,
 )
 from torchep.kernels.runtime import inline, kernel, uncounted
-from torchep.kernels.seats import ALL_LANES, FEW_FRAMES, members, move_lane, parity, seat
+from torchep.kernels.seats import (
+    ALL_LANES,
+    FEW_FRAMES,
+    members,
+    move_lane,
+    parity,
+    seat,
+    write_llrs,
+)
 
 
 @uncounted
@@ -48,13 +56,13 @@ def _admit(llr: Any, frames: Any, lanes: Any, large: Any, channel: Any) -> None:
 
 
 @uncounted
-def _release(extrinsic_llr: Any, frames: Any, lanes: Any, large: Any, extrinsic: Any) -> None:
-    """Write out the extrinsic LLRs of frame frames[i] for each lane i of `lanes`."""
+def _release(llr: Any, frames: Any, lanes: Any, large: Any, extrinsic: Any, results: Any) -> None:
+    """Write out the LLRs of frame frames[i] for each lane i of `lanes`."""
     for first in range(0, len(extrinsic), LANES):
         for i in lanes:
             value = load(extrinsic, first, i)
             value = where(mask_of(large[first // LANES]), value, as_llr(value, 1))
-            store(extrinsic_llr[frames[i]], first, 0, value)
+            write_llrs(results, frames[i], first, load(llr[frames[i]], first, 0), value)
 
 
 @inline
@@ -62,7 +70,7 @@ def _decode_together(
     start: int, stop: int, llr: Any, graph: Any, rule: Any, results: Any, messages: Any
 ) -> tuple[Any, Any]:
     """Decode all but the last few frames. Return the lanes of those, and each lane's frame."""
-    (max_iterations, early_stop, _, _), (extrinsic_llr, converged, iterations) = rule, results
+    (max_iterations, early_stop, _, _), (_, _, converged, iterations) = rule, results
     check_starts, edge_variables, starts, edges, largest_check = graph
     like, length = messages[0], llr.shape[1]
     channel, extrinsic = zeros((length,), like), zeros((length,), like)
@@ -94,7 +102,7 @@ def _decode_together(
             if iterations[frame] == max_iterations or (early_stop and converged[frame]):
                 done |= 1 << i
         if done:
-            _release(extrinsic_llr, frames, members(done, room), large, numbers(extrinsic))
+            _release(llr, frames, members(done, room), large, numbers(extrinsic), results)
         busy = busy & ~done | fresh
     return members(busy, room), frames
 
@@ -116,7 +124,7 @@ def _decode_singly(
     lanes: Any, frames: Any, llr: Any, graphs: Any, rule: Any, results: Any, begun: Any
 ) -> None:
     """Finish frame frames[i] for each i of `lanes`, from lane i of `begun` if it has begun."""
-    (max_iterations, early_stop, _, _), (extrinsic_llr, converged, iterations) = rule, results
+    (max_iterations, early_stop, _, _), (_, extrinsic_llr, converged, iterations) = rule, results
     plain_starts, _, _, _, largest_check = graphs[0]
     check_starts, check_edges, starts, edges, variables, edge_places = graphs[1]
     like, tiles = begun[0], len(variables)
@@ -142,13 +150,16 @@ def _decode_singly(
         for tile in range(tiles):
             value = as_llr(extrinsic[tile], starts[tile + 1] - starts[tile])
             scatter(extrinsic_llr[frame], variables, tile, value)
+        for variable in range(llr.shape[1]):
+            results[0][frame, variable] = llr[frame, variable] + extrinsic_llr[frame, variable]
 
 
 @kernel
 def decode(start: int, stop: int, llr: Any, graphs: Any, rule: Any, results: Any) -> None:
     """Decode llr[start:stop] ([frames, n]), given the plain graph and the tiled one.
 
-    `rule` is a `Rule`. `results` is (extrinsic LLRs, converged, iterations), the last at zero.
+    `rule` is a `Rule`. `results` is (posterior LLRs, extrinsic LLRs, converged, iterations), the
+    last at zero.
     """
     together = stop - start > FEW_FRAMES
     messages = allocate_messages(graphs[0][0][-1] * together, load(llr, 0, 0))

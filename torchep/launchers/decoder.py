@@ -19,12 +19,13 @@ def decode(llr: Tensor, _: Tensor, graph: Any, rule: Any) -> tuple[Tensor, ...]:
     frames = len(llr)
     results = (
         room(llr),
+        room(llr),
         llr.new_empty(frames, dtype=torch.bool),
         llr.new_zeros(frames, dtype=torch.int64),
     )
     kernel = layered.decode_layered if graph.layered else sum_product.decode
     launch(kernel, frames, llr, (graph.plain, graph.tiled), rule, results, grain=1)
-    return torch.add(llr, results[0], out=room(llr)), *results
+    return results
 
 
 def record(llr: Tensor, edges: Tensor, graph: Any, rule: Any) -> tuple[tuple[Tensor, ...], Tensor]:

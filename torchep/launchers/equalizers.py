@@ -13,7 +13,11 @@ from torchep.observation import Observation
 def equalize(equalizer: Any, observation: Observation, site: Site) -> Gaussian:
     kernel, *options = equalizer.kernel(observation)
     result = Gaussian(room(site.shift), room(site.precision))
-    launch(kernel, len(result.var), observation.for_kernel(), site, *result, *options)
+    # Each sample's taps meet one another, or a whole window, whose sides are the options.
+    length = observation.h.shape[-1]
+    width = sum(x for x in options if isinstance(x, int))
+    terms = observation.y.numel() * length * max(length, width)
+    launch(kernel, len(result.var), observation.for_kernel(), site, *result, *options, terms=terms)
     return result
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from torchep.backend import launch
 from torchep.gaussian import Gaussian, Site
 from torchep.launchers.equalizers import channel_gradients
+from torchep.launchers.memory import room
 from torchep.launchers.symbols import gradient_room, points_room, rule_of, setting
 from torchep.observation import Observation
 
@@ -21,7 +22,7 @@ def sweep(
 ) -> tuple[Gaussian, Site]:
     from torchep.kernels import serial
 
-    var, mean, precision, shift = (x.new_empty(x.shape) for x in (*site, *site))
+    var, mean, precision, shift = map(room, (*site, *site))
     result = Gaussian(mean, var), Site(precision, shift)
     launch(serial.sweep, len(mean), *_given(observation, priors, site, step, scale), *result)
     return result

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchep.backend import launch
@@ -39,10 +38,12 @@ def _columns(*values: Any) -> tuple[Any, ...]:
     return tuple(x.reshape(-1, 1) if isinstance(x, Tensor) else x for x in values)
 
 
-def _launch(name: str, like: Tensor, *arguments: Any) -> None:
+def _launch(name: str, like: Tensor, alphabet: Any, *arguments: Any) -> None:
     from torchep.kernels import symbols
 
-    launch(getattr(symbols, name), like.numel(), *arguments, grain=symbols.GRAIN)
+    terms = like.numel() * alphabet.coordinates.numel()
+    kernel = getattr(symbols, name)
+    launch(kernel, like.numel(), alphabet, *arguments, grain=symbols.GRAIN, terms=terms)
 
 
 def _launch_backward(
@@ -55,7 +56,8 @@ def _launch_backward(
     points = points_room(alphabet, -(-like.numel() // GRAIN))
     rows = (x.flatten(0, -2) if key == "prior_llr" else x.view(-1, 1) for key, x in found.items())
     kernel = getattr(symbols_backward, f"{name}_backward")
-    launch(kernel, like.numel(), alphabet, *arguments, (points, *rows), grain=GRAIN)
+    terms = 2 * like.numel() * alphabet.coordinates.numel()
+    launch(kernel, like.numel(), alphabet, *arguments, (points, *rows), grain=GRAIN, terms=terms)
     return found | {"alphabet.coordinates": points.sum(0).view(alphabet.coordinates.shape)}
 
 
@@ -67,7 +69,7 @@ def _llr_gradient(found: dict[str, Tensor], prior_llr: Tensor) -> dict[str, Tens
 
 
 def posterior(alphabet: Any, extrinsic: Gaussian, prior_llr: Tensor) -> Gaussian:
-    result = Gaussian(*(x.new_empty(x.shape) for x in extrinsic))
+    result = Gaussian(*map(room, extrinsic))
     given = prior_llr.flatten(0, -2), _columns(*extrinsic)
     _launch("posterior", result.var, alphabet, *given, _columns(*result))
     return result
@@ -87,10 +89,10 @@ def posterior_backward(
 
 
 def project(alphabet: Any, prior_llr: Tensor, floor: Any, scale: float) -> Site:
-    precision = prior_llr.new_empty(prior_llr.shape[:-1])
+    precision = room(prior_llr, prior_llr.shape[:-1])
     is_complex = len(alphabet.coordinates) * alphabet.coordinates.shape[2] == 2
     kind = precision.dtype.to_complex() if is_complex else precision.dtype
-    site = Site(precision, torch.empty_like(precision, dtype=kind))
+    site = Site(precision, room(precision.new_empty(0, dtype=kind), precision.shape))
     given = prior_llr.flatten(0, -2), _columns(setting(floor.value, precision), floor.added), scale
     _launch("project", precision, alphabet, *given, _columns(*site))
     return site
@@ -135,7 +137,7 @@ def refine_backward(
 
 
 def demap(alphabet: Any, message: Gaussian) -> Tensor:
-    llr = room(message.var, alphabet.positions.numel())
+    llr = room(message.var, (*message.var.shape, alphabet.positions.numel()))
     _launch("demap", message.var, alphabet, *_columns(*message), llr.flatten(0, -2))
     return llr
 
