@@ -98,3 +98,16 @@ def test_doping_sets_the_share_of_checks_with_one_message_bit():
         ep.LDPCCode.repeat_accumulate(12)
     with pytest.raises(ValueError, match="rate must leave message bits and parity bits"):
         ep.LDPCCode.repeat_accumulate(96, rate=1)
+
+
+def test_messages_of_one_or_two_bits_give_no_light_codeword():
+    code = ep.LDPCCode.repeat_accumulate(2048)
+    words = code.encode(torch.eye(code.k))
+    weights = words.sum(1)
+    distances = weights + weights[:, None] - 2 * words @ words.T
+    assert min(weights.min(), distances.fill_diagonal_(99).min()) > 16
+
+
+def test_a_code_too_dense_for_doping_has_none():
+    loads = ep.LDPCCode.repeat_accumulate(2048, rate=0.9).parity_check[:, :1843].sum(1)
+    assert set(loads) == {26, 27}

@@ -94,7 +94,7 @@ class ConvolutionalCode(nn.Module):
             advice = (
                 "a systematic code has its feedback among them"
                 if self.feedback
-                else "they are octal"
+                else "were they written in octal?"
             )
             raise ValueError(
                 f"generators must have no common factor, got {generators}, which is catastrophic: "
