@@ -40,8 +40,8 @@ VARIANTS: dict[str, dict[str, tuple[dict[str, Any], float]]] = {
     FADING: {
         "in the loop": ({}, 5.5),
         "pilots alone": ({"reestimate": False}, 6.5),
-        "length 6": ({"length": 6}, 6.0),
-        "doppler 2e-3": ({"doppler": 2 * DOPPLER}, 6.0),
+        "length 6": ({"length": 6}, 5.5),
+        "doppler 2e-3": ({"doppler": 2 * DOPPLER}, 5.5),
         "doppler 5e-4": ({"doppler": DOPPLER / 2}, 5.5),
     },
 }
@@ -140,7 +140,7 @@ def time() -> None:
     for name in FIXED, FADING:
         models = receiver(name, None), receiver(name, {})
         for ebn0_db in 6.5, 9.0, 14.0:
-            frames = link(name).draw(256, ebn0_db)
+            frames = link(name).draw(256 if name == FIXED else 128, ebn0_db)
             cases = [(x, arguments(x, frames)) for x in reversed(models)]
             # The first turn compiles.
             pairs = [rates(cases, turns=1) for _ in range(6)][1:]
@@ -188,7 +188,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", EstimationWarning)
     parts = {
         "loss": lambda: loss(given.frames),
-        "bound": lambda: bound(given.frames // 5),
+        "bound": lambda: bound(given.frames // 10),
         "time": time,
         "training": training,
         "growth": growth,

@@ -9,8 +9,8 @@ profile_db: [0, -200, -200, -200, -200, 0]
 doppler: 3.0e-4
 normalize: false
 turbo_iterations: 3
-frames: 1000
-ebn0: [10, 13, 16, 19]
+frames: 600
+ebn0: [10, 12, 14]
 receiver:
   # The estimator knows how long the channel is, but not where its two paths lie.
   - {label: turbo EP, name: d-bep, estimator: &estimator {length: 6, doppler: 3.0e-4}}
