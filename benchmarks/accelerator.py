@@ -15,7 +15,7 @@ import torch
 from benchmarks.simulated_device import Traffic, simulated_device
 from benchmarks.workload import link, received, receiver
 
-RECEIVERS = ("d-bep", "d-fep", "d-ksep")
+RECEIVERS = ("d-bep", "d-fep", "d-ksep", "fd-ep")
 
 
 def launches(name: str, frames: int = 1024) -> int:

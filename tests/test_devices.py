@@ -41,14 +41,21 @@ def check_late_errors(code, frames, device):
 
 
 def check_no_float64(code, frames, device):
-    receiver = ep.build_receiver("d-bep", code, QAM)
+    def build(name, **options):
+        return deepcopy(ep.build_receiver(name, code, QAM, turbo_iterations=1, **options))
+
+    y, h, noise_var = *frames[:2], frames[2].item()
+    expected = build("fd-ep", decoder_iterations=5)(y, h, noise_var).llr
     with Traffic(float64=False):
-        given = [x.to(device) for x in frames]
-        for use in lambda: receiver.to(device), lambda: receiver(*given):
+        given = y.to(device), h.numpy().astype(complex), noise_var
+        found = build("fd-ep", decoder_iterations=5).to(device)(*given).llr
+        torch.testing.assert_close(found.cpu(), expected, rtol=1e-3, atol=1e-3)
+        for name in "d-bep", "d-ksep", "d-fep", "s-ep", "n-ep", "m-bcjr", "bcjr":
             with pytest.raises(ValueError, match=r"has no float64.*on the CPU"):
-                use()
-        # The decoder needs none.
-        assert deepcopy(receiver.decoder).to(device)(-torch.ones(96, device=device)).converged
+                build(name).to(device)(*given)
+        for unmoved in build("d-bep"), build("d-bep").detectors[0]:
+            with pytest.raises(ValueError, match=r"has no float64.*on the CPU"):
+                unmoved(*given)
 
 
 @pytest.mark.slow
@@ -59,7 +66,7 @@ def test_on_a_simulated_device():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["d-bep", "d-fep"])
+@pytest.mark.parametrize("name", ["d-bep", "d-fep", "d-ksep"])
 def test_launches_stay_few(name):
     from benchmarks.accelerator import launches
 

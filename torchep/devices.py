@@ -54,14 +54,28 @@ def checks_together(function: Callable[Arguments, Result]) -> Callable[Arguments
     return run
 
 
+def widest_precision(device: torch.device) -> torch.dtype:
+    """float64, or float32 on a device such as Apple's MPS."""
+    if device.type != "cpu":
+        try:
+            torch.empty(0, dtype=torch.float64, device=device)
+        except TypeError:
+            return torch.float32
+    return torch.float64
+
+
 def require_float64(device: torch.device) -> None:
-    """Refuse a device such as Apple's MPS, before its own error would."""
-    if device.type == "cpu":
-        return
-    try:
-        torch.empty(0, dtype=torch.float64, device=device)
-    except TypeError:
+    """Refuse a device without float64, before its own error would."""
+    if widest_precision(device) != torch.float64:
         raise ValueError(
-            f"device {device.type!r} has no float64, which torchep's detectors need: "
-            "keep the receiver and its inputs on the CPU"
-        ) from None
+            f"device {device.type!r} has no float64, which this receiver needs: keep it and its "
+            "inputs on the CPU, or use fd-ep with a given channel"
+        )
+
+
+def fit_for(device: torch.device, tensor: Tensor) -> Tensor:
+    """`tensor`, still where it is, in a precision that `device` has."""
+    if widest_precision(device) == torch.float64:
+        return tensor
+    narrow = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+    return tensor.to(narrow.get(tensor.dtype, tensor.dtype))

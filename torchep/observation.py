@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchep.checks import check_flag, check_integer
-from torchep.devices import require_float64
+from torchep.devices import require_float64, widest_precision
 from torchep.limits import MAX_BRANCHES, MAX_TAPS
 from torchep.tensors import (
     as_tensor,
@@ -55,6 +55,7 @@ class Observation(NamedTuple):
 
     def whitened(self) -> tuple[Tensor, Tensor]:
         """y and h in double precision, scaled so that the noise has unit variance."""
+        require_float64(self.y.device)
         gain = self.noise_var.rsqrt()[..., None]
         y, h = (with_precision(x, torch.float64) for x in (self.y, self.h))
         return y * gain, h * gain[..., None]
@@ -163,7 +164,6 @@ def check_received(y: Any, h: Any, noise_var: Any, layout: Layout) -> Received:
     if (received := _vouched_for(y, h, noise_var, layout)) is not None:
         return received
     y = as_tensor("y", y)
-    require_float64(y.device)
     h, noise_var = as_tensor("h", h, y.device), as_tensor("noise_var", noise_var, y.device)
     _check_shapes(y, h, layout)
     if h.is_complex() and not y.is_complex():
@@ -171,7 +171,7 @@ def check_received(y: Any, h: Any, noise_var: Any, layout: Layout) -> Received:
     if noise_var.is_complex():
         raise ValueError(f"noise_var must be real, got {noise_var.dtype}")
     y, h = with_precision(y, precision_of(y)), with_precision(h, precision_of(y))
-    noise_var = noise_var.double()
+    noise_var = noise_var.to(widest_precision(y.device))
     require_finite("y", y)
     require_finite("h", h)
     require("noise_var", "positive and finite", noise_var, (noise_var > 0) & noise_var.isfinite())

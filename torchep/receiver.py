@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchep import copies
 from torchep.checks import check_flag
 from torchep.codes.interleaver import Interleaver
-from torchep.devices import checks_together, require_float64
+from torchep.devices import checks_together, fit_for
 from torchep.estimation.base import Estimator
 from torchep.estimation.knowledge import Estimated, Told
 from torchep.estimation.pilots import Pilots, check_pilots
@@ -193,10 +193,9 @@ class TurboReceiver(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         probe = fn(torch.zeros(1, dtype=torch.float32))
-        require_float64(probe.device)
         if (dtype := probe.dtype).itemsize < 4:
             raise ValueError(f"a receiver cannot be cast to {dtype}: {HALF_PRECISION}")
-        return super()._apply(fn, recurse)
+        return super()._apply(lambda x: fn(fit_for(probe.device, x)), recurse)
 
 
 def _surest(decoding: Decoding) -> Tensor:

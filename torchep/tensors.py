@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchep.devices import Check, enforce
+from torchep.devices import Check, enforce, fit_for
 from torchep.modes import has_values, uncompiled
 
 # The LLR of a known bit. It is finite, so that sums of logarithms hold no NaN.
@@ -19,13 +19,13 @@ _ASSUMED_MEMORY = 2**33
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """`value` as a tensor. Python numbers keep their double precision."""
-    if isinstance(value, Tensor):
-        return value if device is None else value.to(device)
+    """`value` as a tensor. Python numbers keep their double precision, if the device has it."""
     try:
-        return torch.from_numpy(np.array(value, order="C")).to(device)
+        is_tensor = isinstance(value, Tensor)
+        tensor: Tensor = value if is_tensor else torch.from_numpy(np.array(value, order="C"))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers, got {value!r:.60}") from error
+    return tensor if device is None else fit_for(device, tensor).to(device)
 
 
 def precision_of(tensor: Tensor) -> torch.dtype:

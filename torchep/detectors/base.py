@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from torchep.backend import check_backend
@@ -13,6 +12,7 @@ from torchep.checks import check_choice, check_flag, check_positive
 from torchep.detectors import iq
 from torchep.detectors.sites import FLOOR_MODES, NEGATIVE_VARIANCE_RULES, Floor, Priors, Step
 from torchep.detectors.slot import Slot
+from torchep.devices import widest_precision
 from torchep.equalizers.base import check_gaussian
 from torchep.gaussian import Gaussian, Site
 from torchep.modulation.constellation import Constellation
@@ -212,4 +212,5 @@ class EPRound(nn.Module, ABC):
         return Floor(value() * self._energy(), self.floor_mode == "add")
 
     def _energy(self) -> Tensor:
-        return self.constellation.energy.to(torch.float64) / (1 + self.separate_iq)
+        energy = self.constellation.energy
+        return energy.to(widest_precision(energy.device)) / (1 + self.separate_iq)

@@ -9,8 +9,8 @@ from torchep.equalizers.base import Equalizer, Kernel
 from torchep.gaussian import TINY, Gaussian, Site
 from torchep.observation import Observation
 
-# Samples taken in by one step. Larger strides mean fewer Python steps and more arithmetic.
-_STRIDE = 12
+# Samples taken in by one step. Larger strides mean fewer launches and more arithmetic.
+_CPU_STRIDE, _DEVICE_STRIDE = 12, 32
 
 
 class KalmanEqualizer(Equalizer):
@@ -22,7 +22,7 @@ class KalmanEqualizer(Equalizer):
     def solve(self, y: Tensor, h: Tensor, site: Site) -> Gaussian:
         prior = moments_of(site, h)
         (frames, _, samples), memory = y.shape, h.shape[-1] - 1
-        stride = max(memory, _STRIDE)
+        stride = max(memory, _CPU_STRIDE if y.is_cpu else _DEVICE_STRIDE)
         extra = -samples % stride
         taps = pad(h.expand(-1, -1, samples, -1), (0, 0, 0, extra)).unflatten(2, (-1, stride))
         steps = zip(
