@@ -24,7 +24,7 @@ def build(code, name="d-bep", **options):
     return ep.build_receiver(name, code, QAM, turbo_iterations=1, decoder_iterations=2, **options)
 
 
-@pytest.mark.parametrize("name", ["d-bep", "d-ksep", "d-fep", "s-ep", "bcjr"])
+@pytest.mark.parametrize("name", ["d-bep", "d-ksep", "d-fep", "s-ep", "bcjr", "m-bcjr", "fd-ep"])
 @pytest.mark.parametrize("points", [QAM, ep.Constellation.pam(4)], ids=["complex", "real"])
 def test_autocast_changes_nothing(code, name, points):
     receiver = ep.build_receiver(
@@ -91,6 +91,22 @@ def test_compiling_changes_nothing(code, frames):
         return llr, torch.autograd.grad(llr.square().mean(), [*receiver.parameters()])
 
     torch.testing.assert_close(torch.compile(step, backend="aot_eager")(), step())
+
+
+@pytest.mark.slow
+def test_compiling_a_network_inside_changes_nothing(code, frames):
+    receiver, generator = build(code, "n-ep"), torch.Generator().manual_seed(0)
+    network = receiver.detectors[0].adjuster
+    for weight in network.parameters():
+        weight.data += 0.05 * torch.randn(weight.shape, generator=generator)
+
+    def step():
+        llr = receiver(*frames.received).llr
+        return llr, torch.autograd.grad(llr.square().mean(), [*network.parameters()])
+
+    expected = step()
+    network.compile(backend="aot_eager")
+    torch.testing.assert_close(step(), expected)
 
 
 @pytest.mark.slow
