@@ -172,8 +172,8 @@ def cost_of_a_length(name: str, symbols: int) -> str:
 def growth() -> None:
     print("for each symbol of 16 uncoded frames: two estimates and one detection")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for name in FIXED, FADING:
-            for symbols in 10_000, 100_000:
+        for name, longest in (FIXED, 100_000), (FADING, 50_000):
+            for symbols in 10_000, longest:
                 print(f"  {name}, N = {symbols:,}: {pool.apply(cost_of_a_length, (name, symbols))}")
 
 

@@ -51,6 +51,16 @@ def test_the_smoother_is_near_a_dense_wiener_filter(samples, doppler, excess):
     assert 0.999 < covariance.mean() / var.mean() < 1.12
 
 
+def test_windows_solved_a_few_at_a_time_give_the_same(monkeypatch):
+    knots, random = Knots(900, 0.02), torch.Generator().manual_seed(0)
+    rows = torch.randn(3, knots.count, 2, 2, dtype=torch.complex128, generator=random)
+    power, excess = torch.rand(2, 3, 2, dtype=torch.float64, generator=random)
+    given = rows.mH @ rows, rows[..., 0], power, excess[:, 0]
+    alone = knots.smooth(*(x[1] for x in given))
+    monkeypatch.setattr("torchep.estimation.knots.chunk_rows", lambda *_: 2)
+    torch.testing.assert_close([x[1] for x in knots.smooth(*given)], list(alone))
+
+
 def test_collecting_is_the_transpose_of_interpolating():
     knots = Knots(50, 0.004)
     lines = knots.interpolate(torch.eye(knots.count, dtype=torch.complex128))

@@ -8,9 +8,11 @@ from torch.nn.functional import pad
 
 from torchep.estimation.spectrum import windows
 from torchep.gaussian import abs2
+from torchep.tensors import chunk_rows, in_chunks
 
 # Doppler periods between knots. Straight lines then miss a Jakes process by −54 dB.
 _STEP = 0.03
+_BYTES_PER_ENTRY = 48  # of a matrix, with its temporaries
 
 
 class Smoothed(NamedTuple):
@@ -84,30 +86,40 @@ class Knots:
                 information + (1 / power).diag_embed()[..., None, :, :], target
             )
             return Smoothed(mean, covariance, power.new_zeros(*power.shape[:-1], 2))
-        shapes, jakes, flat, index, owner = (x.to(power.device) for x in self._windows)
+        shapes, jakes, flat, knots, owner = (x.to(power.device) for x in self._windows)
         shapes, layout = shapes.to(information.dtype), (self.shapes, power.shape[-1])
+        products = shapes[:, :, None] * shapes[:, None]
         spectrum = jakes + excess[..., None] * flat
         prior = (spectrum / (1 + excess[..., None]))[..., None] * power[..., None, :]
-        prior = prior.flatten(-2)[..., None, :]
+        prior = prior.flatten(-2)
 
-        products = shapes[:, :, None] * shapes[:, None]
-        matrix = torch.einsum("jab,...wjde->...wadbe", products, information[..., index, :, :])
-        matrix = matrix.flatten(-4, -3).flatten(-2) + (1 / prior).diag_embed()
-        side = torch.einsum("ja,...wjd->...wad", shapes, target[..., index, :])
-        weights, inverse = _solve(matrix, side.flatten(-2))
+        def of_windows(knots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            """Each result has the windows first."""
+            matrix = torch.einsum("jab,...wjde->w...adbe", products, information[..., knots, :, :])
+            matrix = matrix.flatten(-4, -3).flatten(-2)
+            matrix.diagonal(0, -2, -1).add_(1 / prior)
+            side = torch.einsum("ja,...wjd->w...ad", shapes, target[..., knots, :])
+            weights, inverse = _solve(matrix, side.flatten(-2))
+            found = torch.stack([abs2(weights), prior - inverse.diagonal(0, -2, -1).real], -1)
+            inverse = inverse.unflatten(-1, layout).unflatten(-3, layout)
+            return (
+                shapes @ weights.unflatten(-1, layout),
+                torch.einsum("jab,...adbe->...jde", products, inverse),
+                (found / prior[..., None]).unflatten(-2, layout).sum(-2),
+            )
 
-        found = torch.stack([abs2(weights), prior - inverse.diagonal(0, -2, -1).real], -1)
-        found = (found / prior[..., None]).unflatten(-2, layout).sum((-4, -2))
-        evidence = (found * (flat / spectrum)[..., None]).sum(-2)
-
-        mean = (shapes @ weights.unflatten(-1, layout)).flatten(-3, -2)
-        inverse = inverse.unflatten(-1, layout).unflatten(-3, layout)
-        covariance = torch.einsum("jab,...wadbe->...wjde", products, inverse).flatten(-4, -3)
-        return Smoothed(mean[..., owner, :], covariance[..., owner, :, :], evidence)
+        # All windows of a long frame at once would leave the cache.
+        size = chunk_rows(power.device, _BYTES_PER_ENTRY * prior.numel() * prior.shape[-1], 2**23)
+        mean, covariance, found = in_chunks(of_windows, size, knots)
+        return Smoothed(
+            mean.movedim(0, -3).flatten(-3, -2)[..., owner, :],
+            covariance.movedim(0, -4).flatten(-4, -3)[..., owner, :, :],
+            (found.sum(0) * (flat / spectrum)[..., None]).sum(-2),
+        )
 
     def workspace(self, size: int) -> int:
         """About the bytes that `smooth` and its inputs take for one set of D = `size` processes."""
-        return 48 * size**2 * (2 * self.count + len(self._windows.knots) * self.shapes**2)
+        return _BYTES_PER_ENTRY * size**2 * (2 * self.count + self.shapes**2)
 
 
 def _mix(weights: Tensor, values: Tensor) -> Tensor:
@@ -120,6 +132,5 @@ def _mix(weights: Tensor, values: Tensor) -> Tensor:
 
 def _solve(matrix: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
     """The solution of a positive definite system, and its inverse."""
-    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, eye, upper=False)
-    return (root.mH @ (root @ side[..., None]))[..., 0], root.mH @ root
+    root = torch.linalg.cholesky_ex(matrix).L
+    return torch.cholesky_solve(side[..., None], root)[..., 0], torch.cholesky_inverse(root)

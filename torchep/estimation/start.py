@@ -17,7 +17,7 @@ _FITS = 3
 class _Reached(NamedTuple):
     """The M samples of each knot that hold pilots."""
 
-    index: Tensor  # [J, M], their places
+    places: Tensor  # [J, M]
     share: Tensor  # [J, M], how much of each belongs to the knot
     samples: Tensor  # [B, R, J, M]
     rows: Tensor  # [B, 1, J, M, L], the means of the symbols behind them
