@@ -50,7 +50,7 @@ class ChannelEstimator(nn.Module):
             Frames that fade up to 2.5 times as fast are followed too.
         profile_db: the mean power of each tap, on any scale; by default they are equal.
         reestimate: False keeps the pilots' estimate for all rounds.
-        steps: scoring steps before the first round and after each. One costs an equalizer pass.
+        steps: scoring steps before the first round and after each. Each runs the equalizer.
         trainable: any of "estimator_step" and "estimator_error_scale".
         backend: "auto", "torch" or "numba".
     """

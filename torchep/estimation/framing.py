@@ -10,6 +10,7 @@ from torch import Tensor
 from torchep.detectors.sites import Priors
 from torchep.estimation.base import SoftSymbols, behind_each_sample
 from torchep.estimation.pilots import Pilots
+from torchep.modes import full_precision
 from torchep.modulation.constellation import Constellation
 from torchep.observation import Received
 from torchep.tensors import CERTAIN, precision_of, with_precision
@@ -42,6 +43,7 @@ class Framing:
         sent = behind_each_sample(pilots.insert(nothing), length)[self._samples]
         self._change = behind_each_sample(point * stays.to(like.device), length) - sent
 
+    @full_precision
     def for_detector(self, frames: Received) -> Received:
         """`prepared` frames without their pilots."""
         y, h = frames.y.index_select(-1, self._samples), frames.h
