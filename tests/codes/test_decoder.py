@@ -166,6 +166,7 @@ def test_looking_seldom_for_stopped_frames_changes_nothing(code, early_stop, mon
     assert all(dense.error(x * 1, y * 1) < 1e-9 for x, y in zip(result, expected, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("matrix", "curve", "points"),
     [

@@ -63,6 +63,7 @@ def test_parallel_round_equals_the_dense_algorithm(name, options, backend):
     )
 
 
+@pytest.mark.rare_kernel
 def test_real_points_on_a_complex_channel_are_two_real_branches(backend):
     constellation = ep.Constellation.pam(4)
     points = constellation.points.numpy()
@@ -80,7 +81,13 @@ def sweep_orders(symbols, sweeps, backward):
 
 @pytest.mark.parametrize(
     ("name", "taps", "symbols"),
-    [("16qam", 4, 13), ("8psk", 1, 5), ("4pam", 5, 12), ("4qam", 6, 2), ("4qam", (11, 3), 9)],
+    [
+        ("16qam", 4, 13),
+        ("8psk", 1, 5),
+        pytest.param("4pam", 5, 12, marks=pytest.mark.rare_kernel),
+        ("4qam", 6, 2),
+        ("4qam", (11, 3), 9),
+    ],
 )
 @pytest.mark.parametrize(("sweeps", "backward"), [(1, True), (1, False), (3, True)])
 def test_a_serial_sweep_equals_inverting_again_after_every_symbol(
@@ -99,6 +106,7 @@ def test_a_serial_sweep_equals_inverting_again_after_every_symbol(
 
 
 @pytest.mark.parametrize("h", [MILD.numpy(), PROAKIS_C.numpy()], ids=["complex", "real"])
+@pytest.mark.rare_kernel
 def test_separate_iq_equals_serial_ep_on_the_dense_real_model(h, backend):
     constellation, symbols = ep.Constellation.qam(16), 8
     y, matrix, llr, previous = problem(constellation.points.numpy(), h, symbols)
@@ -137,8 +145,8 @@ def test_serial_ep_on_several_branches(backend):
 @pytest.mark.parametrize(
     ("name", "taps", "symbols", "is_complex"),
     [
-        ("bpsk", (1, 4), 8, False),
-        ("4pam", (1, 2), 4, True),
+        pytest.param("bpsk", (1, 4), 8, False, marks=pytest.mark.rare_kernel),
+        pytest.param("4pam", (1, 2), 4, True, marks=pytest.mark.rare_kernel),
         ("qpsk", (1, 3), 5, True),
         ("8psk", (1, 1), 3, True),
         ("qpsk", (1, 4), 1, True),

@@ -26,7 +26,11 @@ def tensor(values, dtype=torch.float64):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 1e-3)])
 @pytest.mark.parametrize(
     ("name", "equalizer"),
-    [(name, kind) for name, case in CASES.items() for kind in EQUALIZERS[case["equalizer"]]],
+    [
+        pytest.param(name, kind, marks=[pytest.mark.rare_kernel] * ("real" in name))
+        for name, case in CASES.items()
+        for kind in EQUALIZERS[case["equalizer"]]
+    ],
 )
 def test_round_equals_the_authors(name, equalizer, dtype, tolerance, backend):
     case = CASES[name]

@@ -37,7 +37,7 @@ def assert_equals_dense(result, y, matrix, noise_var, mean, var, tolerance=1e-7,
 
 
 @EXACT
-@pytest.mark.parametrize("is_complex", [True, False])
+@pytest.mark.parametrize("is_complex", [True, pytest.param(False, marks=pytest.mark.rare_kernel)])
 @pytest.mark.parametrize("exponents", [(-4, 8), (-4, -4), (8, 8)])
 def test_equals_a_dense_solve(build, backend, is_complex, exponents):
     rng = np.random.default_rng(0)
@@ -75,6 +75,7 @@ torch.save(results, sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_large_systems_on_two_threads(tmp_path):
     # In a process of its own, since MKL's fault with such batches can be a hang.
     rng, path = np.random.default_rng(0), tmp_path / "tensors.pt"
@@ -100,7 +101,7 @@ def test_wiener_uses_exactly_its_window(backend, window):
 
 def test_a_symbol_that_its_window_does_not_see_gets_no_information(backend):
     equalizer = ep.WienerEqualizer(before=1, after=0, backend=backend)
-    result = equalizer(torch.ones(9), torch.tensor([0.0, 1.0]), 0.1, ep.Gaussian(0.0, 1.0))
+    result = equalizer(1j * torch.ones(9), torch.tensor([0.0, 1.0]), 0.1, ep.Gaussian(0.0, 1.0))
     assert result.mean.isfinite().all()
     assert ((result.var > 1e20) & result.var.isfinite()).all()
 
@@ -141,7 +142,7 @@ def test_known_and_unknown_symbols(build, backend):
 
 @pytest.mark.parametrize("build", [ep.BlockEqualizer, ep.KalmanEqualizer, ep.WienerEqualizer])
 @pytest.mark.parametrize("time_varying", [False, True])
-@pytest.mark.parametrize("real_symbols", [False, True])
+@pytest.mark.parametrize("real_symbols", [False, pytest.param(True, marks=pytest.mark.rare_kernel)])
 def test_branches_varying_taps_and_real_symbols(build, backend, time_varying, real_symbols):
     rng, symbols, samples = np.random.default_rng(4), 27, 29
     h = dense.noise(rng, (3, samples, 3) if time_varying else (3, 3))

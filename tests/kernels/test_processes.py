@@ -33,6 +33,7 @@ def test_importing_loads_nothing_heavy_and_compiles_nothing():
     assert run(script) == ["False", "0"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_kernels_obey_torchs_threads_survive_a_fork_and_come_from_the_cache():
     script = """
@@ -64,6 +65,7 @@ def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
     assert runtime.kernel(lambda x: x + 1)(1) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not find_spec("sionna"), reason="sionna-no-rt is not installed")
 def test_the_sionna_adapter_leaves_the_global_generator_alone():
     script = """
