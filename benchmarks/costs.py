@@ -1,9 +1,11 @@
-"""Where the time goes, how it grows, peak memory, and the start of a second process.
+"""Where the time goes, how it grows, peak memory, and the first call.
 
 python -m benchmarks.costs [SECTION ...] [--threads 2]
 """
 
 import multiprocessing
+import os
+import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -71,7 +73,7 @@ def growth() -> None:
         link = FrameGenerator(None, qam, RayleighChannel(taps), symbols=symbols)
         frames = workload.received(link, 256)
         cases += [(workload.receiver(name, link).detectors[0], frames) for name in names]
-    measured = iter(rates(cases))
+    measured = iter(rates(cases, turns=5))
     for symbols, taps, points in SIZES:
         cells = (f"{name} {1e6 / next(measured):,.0f}" for name in names)
         print(f"  N = {symbols}, L = {taps}, M = {points}:", ", ".join(cells))
@@ -84,15 +86,15 @@ def tenfold(schedule: str, length: int, count: int) -> None:
     )
     frames, others = workload.received(short), workload.received(other, count)
 
-    def five_calls(*arguments: torch.Tensor) -> None:
+    def three_calls(*arguments: torch.Tensor) -> None:
         # One short call would fit between a busy machine's interruptions, and the long case not.
-        for _ in range(5):
+        for _ in range(3):
             peer(*arguments)
 
     for each, arguments in (peer, frames), (receiver, others):
         each(*(x[:1] for x in arguments))
-    turns = [rates([(receiver, others), (five_calls, frames)], turns=1) for _ in range(3)]
-    ratio = paired_ratio([(rate / count, 5 * base / FRAMES) for rate, base in turns])
+    turns = [rates([(receiver, others), (three_calls, frames)], turns=1) for _ in range(5)]
+    ratio = paired_ratio([(rate / count, 3 * base / FRAMES) for rate, base in turns])
     print(f"{schedule}, {count:,} frames of {length:,} bits: {ratio} the workload's time")
 
 
@@ -108,22 +110,18 @@ def many_frames() -> None:
     tenfold("layered", 4096, 10 * FRAMES)
 
 
-def start_and_peak(schedule: str | None, length: int, count: int, threads: int) -> str:
+def peak(schedule: str | None, length: int, count: int, threads: int) -> str:
     """Runs in a process of its own. A schedule of None stands for the release."""
     torch.set_num_threads(threads)
     link = workload.link(length)
     frames = workload.received(link, count)
     if schedule is None:
-        receiver = release.receiver("d-bep", link)
+        release.receiver("d-bep", link)(*frames)
     else:
-        receiver = workload.receiver("d-bep", link, decoder_schedule=schedule)
-    started = time.perf_counter()
-    receiver(*(x[0] for x in frames))
-    first = time.perf_counter() - started
-    receiver(*frames)
+        workload.receiver("d-bep", link, decoder_schedule=schedule)(*frames)
     # Linux's own count: `ru_maxrss` would inherit the parent's peak.
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    return f"{schedule or 'the release'} {peak:.2f} GB (first frame after {first:.1f} s)"
+    size = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    return f"{schedule or 'the release'} {size / 1e9:.2f} GB"
 
 
 def memory() -> None:
@@ -135,9 +133,27 @@ def memory() -> None:
     for length, count in (4096, FRAMES), (4096, 10 * FRAMES), (40960, FRAMES):
         cases = [(name, length, count, torch.get_num_threads()) for name in (None, *SCHEDULES)]
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-            peaks = pool.starmap(start_and_peak, cases, chunksize=1)
+            peaks = pool.starmap(peak, cases, chunksize=1)
         print(f"{count:,} frames of {length:,} bits:", ", ".join(peaks))
 
 
+def first_frame_seconds() -> float:
+    link = workload.link()
+    receiver, frame = workload.receiver("d-bep", link), workload.received(link, 1)
+    return 1 / rates([(receiver, frame)], turns=1)[0]
+
+
+def first_call() -> None:
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        patch.dict(os.environ, NUMBA_CACHE_DIR=cache),
+        multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool,
+    ):
+        cold, warm = (pool.apply(first_frame_seconds) for _ in range(2))
+    print(f"the first call takes {cold:.1f} s with an empty cache, then {warm:.1f} s")
+
+
 if __name__ == "__main__":
-    workload.run_sections(memory, shares, growth, many_frames, long_flooding, long_layered)
+    workload.run_sections(
+        memory, first_call, shares, growth, many_frames, long_flooding, long_layered
+    )

@@ -22,7 +22,9 @@ def against_release() -> None:
     sent, peer = link.draw(FRAMES, workload.EBN0_DB), release.receiver("d-bep", link)
     frames = sent.y, sent.h, sent.noise_var
     ours = [workload.receiver("d-bep", link, decoder_schedule=name) for name in SCHEDULES]
-    errors = [int((each(*frames).bits != sent.bits).sum()) for each in (peer, *ours)]
+    bits = [each(*frames).bits for each in (peer, *ours)]
+    errors = [int((each != sent.bits).sum()) for each in bits]
+    print(f"flooding decides {int((bits[0] != bits[1]).sum())} bits otherwise than the release")
     for count in sorted({1, threads}):
         torch.set_num_threads(count)
         turns = [rates([(each, frames) for each in (peer, *ours)], turns=1) for _ in range(9)]
@@ -43,14 +45,14 @@ def receivers() -> None:
         *((name, {}, FRAMES) for name in ("d-bep", "d-ksep", "d-fep", "s-ep", "s-ep2", "lmmse")),
         ("d-bep", {"decoder_schedule": "layered"}, FRAMES),
         ("d-bep", {"early_exit": False}, FRAMES),
-        ("d-bep", {"backend": "torch"}, FRAMES // 4),
-        ("d-bep", {"backend": "torch", "early_exit": False}, FRAMES // 8),
+        ("d-bep", {"backend": "torch"}, FRAMES // 8),
+        ("d-bep", {"backend": "torch", "early_exit": False}, FRAMES // 16),
     ]
     cases: list[Case] = [
         (workload.receiver(name, link, **options), [x[:count] for x in frames])
         for name, options, count in variants
     ]
-    measured = rates([*cases, *((stock, [x[:n] for x in frames]) for n in PEER_BATCHES)], turns=4)
+    measured = rates([*cases, *((stock, [x[:n] for x in frames]) for n in PEER_BATCHES)], turns=3)
     peer = max(measured[len(cases) :])
     print(f"stock receiver: {peer:.2f} frames/s; {agreement.double().mean():.2%} of bits as d-bep")
     for (name, options, _), rate in zip(variants, measured, strict=False):
@@ -88,7 +90,7 @@ def serial_against_parallel() -> None:
         frames = workload.received(link, ebn0_db=ebn0_db)
         pair = [workload.receiver(name, link, turbo_iterations=3) for name in ("s-ep", "d-bep")]
         cases = [(receiver, frames) for receiver in pair]
-        ratio = paired_ratio([rates(cases, turns=1) for _ in range(31)])
+        ratio = paired_ratio([rates(cases, turns=1) for _ in range(11)])
         print(f"{title}, {ebn0_db} dB, T = 3: s-ep takes {ratio} as long as d-bep")
 
 
