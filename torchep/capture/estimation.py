@@ -189,4 +189,6 @@ def _channel_at(
     tracker = start_tracker(
         sighting.view, sighting.path, job.pilots, job.alphabet, job.limits, job.track
     )
-    return tracker and describe(Start(tracker, job.nonlinear, symbols, doubt), job.pilots)
+    if tracker is None:
+        return None
+    return describe(Start(tracker, job.nonlinear, symbols, doubt), job.pilots)

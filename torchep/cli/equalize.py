@@ -223,19 +223,14 @@ def _receiver(options: Namespace, constellation: "Constellation") -> "TurboRecei
     entry = options.receiver if isinstance(options.receiver, dict) else {"name": options.receiver}
     given |= {"decoder_iterations": options.decoder_iterations, **loop_options(options), **entry}
     interleave = is_interleaved(code) if options.interleave is None else options.interleave
-    receiver = make_receiver(
-        given.pop("name"),
-        code,
-        constellation,
-        **given
-        | {
-            "interleaver": Interleaver(code.transmitted_length) if code and interleave else None,
-            "branches": True,
-            "time_varying": True,
-            "pilots": None,  # The channel is estimated here, from the recording's own.
-            "estimator": None,
-        },
-    )
+    given |= {
+        "interleaver": Interleaver(code.transmitted_length) if code and interleave else None,
+        "branches": True,
+        "time_varying": True,
+        "pilots": None,  # The channel is estimated here, from the recording's own.
+        "estimator": None,
+    }
+    receiver = make_receiver(given.pop("name"), code, constellation, **given)
     if code is None and receiver.code is not None:  # A trained receiver brings its own code.
         warnings.warn(
             f"no --code is given, so only the first round of {options.receiver} runs", stacklevel=1

@@ -32,7 +32,7 @@ class Calibration:
             self._curves[key] = self._fit(taps * min(noise, 1) ** 0.5 / self.alphabet.scale)
         if (curve := self._curves[key]) is None:
             return llr
-        slope, knee = np.float32(curve)
+        slope, knee = map(np.float32, curve)
         return np.copysign(slope * knee * np.log1p(np.abs(llr) / knee), llr)
 
     def _fit(self, taps: np.ndarray) -> tuple[float, float] | None:

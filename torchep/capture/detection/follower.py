@@ -10,7 +10,7 @@ from torchep.capture.detection.stretches import Asking, Shared, Stretch, Stretch
 from torchep.capture.frontend.baseband import DELAY
 from torchep.capture.frontend.power import stays_silent
 from torchep.capture.tracking.forward import Advance, advance, coast
-from torchep.capture.tracking.tracker import MOST_FITTED_ROWS, Tracker
+from torchep.capture.tracking.tracker import Tracker
 
 _YOUTH = 4096  # symbols after the pilots that wait for a model which they have taught themselves
 _LONGEST_REACH, _SHORTEST_REACH = 2**15, 64
@@ -27,6 +27,7 @@ class Follower:
         self.tracker, self.stretches = tracker, Stretches(tracker, shared, shift)
         self.stop, self.frame = symbols, shared.reader.frame
         self.reach, self._is_young = tracker.known, True
+        self._end = 0  # roughly, once `_extend` has met it
 
     def run(self) -> Asking[None]:
         """Work through the burst. Its results gather in `stretches.trust`."""
@@ -52,17 +53,15 @@ class Follower:
                 stretch = yield from stretches.read(stop, kind == "last", True, was_young)
                 yield from self._close(stretch, waits, kind == "last")
             if not self._is_young:
-                memory = max(3 * self.reach, 16 * tracker.model.length, 256)
-                memory = (
-                    min(memory, MOST_FITTED_ROWS // 4)
-                    if tracker.model.rate
-                    else _YOUTH
-                    if self.reach > 512
-                    else memory
-                )
-                tracker.forget(
-                    min(stretches.done - 2 * tracker.model.margin, tracker.known - memory)
-                )
+                kept = stretches.done - 2 * tracker.model.margin
+                tracker.forget(min(kept, tracker.known - self._memory()))
+
+    def _memory(self) -> int:
+        """The rows that are worth keeping: fewer, if the model has had to be renewed often."""
+        model = self.tracker.model
+        if not model.rate and self.reach > 512:
+            return _YOUTH
+        return min(max(3 * self.reach, 16 * model.length, 256), _YOUTH)
 
     def _horizon(self, reach: int) -> int:
         """So many symbols on, within the burst and the memory that one reading may take."""
@@ -83,7 +82,8 @@ class Follower:
             min(ahead, self._recorded() + 2) if self.stop is None else ahead,
             self._is_young,
         )
-        guard, kind = 8 + tracker.model.length, "last" if horizon == self.stop else "free"
+        guard = 8 + tracker.model.length
+        kind: _Stop = "last" if horizon == self.stop else "free"
         if (end := self._end_in(step)) is not None:
             self._end, horizon, kind = end, max(end - 16 - guard, known), "last"
         elif step.lost_at is not None and step.lost_at < horizon + guard and self._heeds_alarms:
@@ -196,8 +196,10 @@ class Follower:
             tracker.resume(step.found)
             tracker.view = step.view
             is_last = horizon == limit
-            if self.stop is None and (is_last or (self._end_in(step) is not None and step.lost_at)):
-                self._end, is_last = horizon if is_last else step.lost_at, True
+            if is_last:
+                self._end = horizon
+            elif step.lost_at is not None and self._end_in(step) is not None:
+                self._end, is_last = step.lost_at, True
             if is_last:
                 self._place_end()
             stop = self._readable("last" if is_last else "cut")

@@ -94,7 +94,7 @@ class Observation:
         segments = self.segments(first - margin, count, stride, size, factors)
         if llr is None:
             return Request(segments, margin)
-        priors = [window(llr, at - margin, at - margin + size) for at in stride * np.arange(count)]
+        priors = [window(llr, at - margin, at - margin + size) for at in range(0, len(llr), stride)]
         return Request(segments, margin, torch.from_numpy(np.stack(priors)).flatten(1).float())
 
     def find_end(self, first: int, stop: int, horizon: int) -> End | None:

@@ -19,6 +19,7 @@ from torchep.simulation.evaluation import evaluating
 from torchep.tensors import CERTAIN
 
 MOST_TAPS_IN_BATCH = 2**24
+_FAINT = 1e-3  # a tap that tells nothing; receivers refuse a frame without any
 
 
 class Equalized(NamedTuple):
@@ -74,8 +75,12 @@ class Reader:
 
     def read(self, segments: Segments, margin: int, prior_llr: Tensor | None = None) -> Reading:
         """The LLRs of what lies between the margins, in the order in which it was sent."""
+        blind = ~segments.h.flatten(1).any(1)  # These lie beyond the end of the recording.
+        if blind.any():
+            segments = segments._replace(h=segments.h + _FAINT * blind[:, None, None, None])
         with evaluating(self.receiver):
-            return self._read(segments, margin, prior_llr)
+            reading = self._read(segments, margin, prior_llr)
+        return reading._replace(converged=reading.converged & ~blind.numpy())
 
     def _read(self, segments: Segments, margin: int, prior_llr: Tensor | None) -> Reading:
         if self.code is None:

@@ -41,7 +41,7 @@ class Stream:
     def symbols(self) -> int:
         """The number of symbols whose strongest tap lies in the recording."""
         return max(
-            -((self.channel.delay - len(self.samples)) // self.channel.samples_per_symbol), 0
+            -((self.channel.delay - len(self.samples)) // self.channel.taps_per_symbol), 0
         )
 
     @property

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import binary_propagation, maximum_filter1d
 
 from torchep.capture.frontend.baseband import DELAY, PHASE
 from torchep.capture.tracking.lock import judge_lock
@@ -11,7 +11,9 @@ from torchep.capture.tracking.passes import Pass, local_mean
 from torchep.capture.tracking.tracker import Tracker
 
 _BEFORE = 256  # symbols that are judged again, so that nothing hides on a seam
-_JUMP = 0.17  # of the distance to the next place of lock
+_SEAM = 48  # symbols before a stretch, in which a jump could not be seen until now
+_JUMPS = 0.15, 0.08  # of the distance to the next place of lock, in phase and delay
+_BEYOND_CHANCE = 6.5  # deviations
 _HOPELESS = 0.17  # the symbols' mean variance over the points' squared spacing
 
 
@@ -32,9 +34,12 @@ def find_signs(tracker: Tracker, found: Pass, first: int, stop: int, coded: bool
     start = max(first - _BEFORE, found.first)
     part = slice(start - found.first, max(stop, tracker.known) - found.first)
     lock = judge_lock(found, part, model, alphabet)
-    lost = maximum_filter1d(lock.lost, 17 + 2 * min(model.length, 16))
+    # An alarm takes time. The trouble began where the errors first grew.
+    worse = local_mean(lock.errors, 16) > max(2.5 * model.output_noise, alphabet.clear_noise / 4)
+    lost = binary_propagation(lock.lost, mask=lock.lost | maximum_filter1d(worse, 9))
+    lost = maximum_filter1d(lost, 17 + 2 * min(model.length, 16))
     if not coded:  # Among so many errors, the lock itself can no longer be checked.
-        doubt = local_mean(found.variances[part], 256)
+        doubt = local_mean((found.variances * found.inside)[part], 256)
         lost |= (doubt > _HOPELESS * alphabet.spacing**2) & found.is_data[part]
 
     risks = np.zeros((len(lost), 2))
@@ -50,7 +55,9 @@ def find_signs(tracker: Tracker, found: Pass, first: int, stop: int, coded: bool
             risks[:, column] *= (column == PHASE) | (
                 local_mean(information, 9) > 0.02 * motion.information
             )
-            risks[_jumps(values / period, information * period**2), column] = 1
+            jumps = _jumps(values / period, information * period**2, _JUMPS[column])
+            jumps[first - start] |= jumps[: first - start][-_SEAM:].any()
+            risks[jumps, column] = 1
     wanted = slice(first - start, stop - start)
     return Signs(lost[wanted], risks[wanted], lock.evidence[wanted])
 
@@ -61,9 +68,9 @@ def _slip_rate(variances: np.ndarray, information: float) -> np.ndarray:
     return gain * np.exp(-2 / (4 * np.pi**2 * variances).clip(1e-3))
 
 
-def _jumps(values: np.ndarray, information: np.ndarray) -> np.ndarray:
+def _jumps(values: np.ndarray, information: np.ndarray, least: float) -> np.ndarray:
     """Where measured `values` step abruptly. By how many whole periods more, nothing can tell."""
-    found = np.zeros(len(values), bool)
+    found, unseen = np.zeros(len(values), bool), np.ones(len(values), bool)
     if len(values) < 64:
         return found
     slopes = values[32:] - values[:-32]
@@ -72,13 +79,24 @@ def _jumps(values: np.ndarray, information: np.ndarray) -> np.ndarray:
     for size, gap in ((12, 4), (48, 16)):
         weight = (weights[size:] - weights[:-size]).clip(1e-9)
         means, apart = (sums[size:] - sums[:-size]) / weight, size + gap
-        if len(means) <= 2 * apart:
+        if len(means) <= 2 * apart or not unseen.any():
             break
         steps = means[apart:] - means[:-apart]
         chance = np.sqrt(1 / weight[apart:] + 1 / weight[:-apart])
         # A carrier that bends is no jump, and nor is the wander that is usual here.
         steps = np.abs(steps - local_mean(steps.clip(-1, 1) * (chance < 1), 16 * apart))
-        usual = 1.48 * np.median(steps[chance < 1]) if (chance < 1).any() else 1
-        for index in np.flatnonzero(steps > np.maximum(7 * np.maximum(chance, usual), _JUMP)):
-            found[index + size // 2 : index + apart] = True
-    return found
+        limits = _BEYOND_CHANCE * np.maximum(chance, _usual(steps, chance, 12 * apart))
+        middles = slice(size + gap // 2, size + gap // 2 + len(steps))
+        found[middles] |= (steps > np.maximum(limits, least)) & unseen[middles]
+        # What only long means show of a clean signal is a quick turn, which the loops followed.
+        unseen[middles] = maximum_filter1d(_BEYOND_CHANCE * chance > 1.5 * least, size)
+    return maximum_filter1d(found, 25)
+
+
+def _usual(steps: np.ndarray, chance: np.ndarray, size: int) -> np.ndarray:
+    """The deviation of `steps` in each block of that `size`, or in a neighbour if it is larger."""
+    count = max(len(steps) // size, 1)
+    size = len(steps) // count
+    blocks = np.where(chance < 1, steps, 0)[: count * size].reshape(count, size)
+    deviations = 1.48 * maximum_filter1d(np.median(blocks, 1), 3)
+    return deviations[np.minimum(np.arange(len(steps)) // size, count - 1)]

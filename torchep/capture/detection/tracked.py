@@ -105,7 +105,6 @@ class TrackedRun:
                 1 + (_TRELLIS_STATES.bit_length() - 1) // self.reader.width, tracker.model.length
             )
             tracker.limits = tracker.limits._replace(longest=longest)
-        self.tracker = tracker if index == 0 else self.tracker
         follower = Follower(tracker, self._shared, self.each, index * (self.each or 0))
         follower.stretches.trust.risks += start.doubt
         if len(tracker.path) >= 64 and (share := misread_pilots(tracker)) > _MOST_MISREAD:

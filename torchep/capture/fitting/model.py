@@ -33,7 +33,7 @@ class White(NamedTuple):
 
     def strong_branches(self, count: int) -> np.ndarray:
         """The rotation [W, R] into those branches that hold more than a fit's own noise."""
-        taps = np.vstack(self.taps)
+        taps = self.taps.reshape(-1, self.taps.shape[-1])
         _, gains, directions = np.linalg.svd(taps, full_matrices=False)
         phantom = np.sqrt(self.taps.shape[1:]).sum() ** 2 / count
         return directions[: max(1, int(np.sum(gains**2 > phantom)))].conj().T
@@ -230,7 +230,7 @@ def _equalizer(white: White, count: int, lead: int, drifts: bool) -> tuple[np.nd
     """The forward weights of the unbiased MMSE decision-feedback equalizer, and its noise."""
     rotation = white.strong_branches(count)
     length, branches = white.taps.shape[1], rotation.shape[1]
-    depth, weights, noises = min(2 * length + 4, lead + 48), [], []
+    depth, weights, noises = min(2 * length + 4, lead + 48), list[np.ndarray](), []
     for time in (-1, 1) if drifts else (0,):
         taps = np.pad((white.taps[0] + time * white.taps[1]) @ rotation, [(0, 2 * depth), (0, 0)])
         lags = np.arange(depth)[:, None] - np.arange(depth)  # The negative ones meet the padding.

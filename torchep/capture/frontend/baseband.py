@@ -33,6 +33,9 @@ class Baseband:
         self._offset = lru_cache(8)(self._offset_in_block)
         self._piece = lru_cache(kept)(self._filtered_piece)
 
+    def __reduce__(self) -> tuple:
+        return Baseband, (self.samples, self.rates)  # The caches cannot be pickled.
+
     def _band_filter(self) -> np.ndarray | None:
         """Passes what decimation keeps, and of a real passband signal only the carrier's side."""
         carrier, ratio = self.rates.carrier, self.rates.samples_per_symbol
@@ -41,7 +44,7 @@ class Baseband:
             return None
         low, high = carrier - 0.5 / self.factor, carrier + 0.5 / self.factor
         if one_sided:
-            low, high = np.clip([low, high], *sorted([0, np.sign(carrier) / 2]))
+            low, high = np.clip([low, high], -0.5 * (carrier < 0), 0.5 * (carrier > 0))
         half = int((32 if one_sided else 2) * ratio)
         taps = firwin(2 * half + 1, (high - low) / 2, window=("kaiser", 8), fs=1)
         if not carrier:

@@ -40,11 +40,11 @@ def plot_recording(plan: Equalization, path: Path, title: str) -> "Figure":
 
     figure = Figure(figsize=(12, 4 if findings is None else 6.5), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    top = figure
+    rows = figure.add_gridspec(1) if findings is None else figure.add_gridspec(2, height_ratios=[8, 5])
+    taps_axes, before_axes, after_axes = figure.add_subfigure(rows[0]).subplots(1, 3)
     if findings is not None:
-        top, bottom = figure.subfigures(2, height_ratios=[8, 5])
-        _draw_offsets(list(bottom.subplots(1, len(_CURVES))), findings, plan.has_bursts)
-    taps_axes, before_axes, after_axes = top.subplots(1, 3)
+        panels = figure.add_subfigure(rows[1]).subplots(1, len(_CURVES))
+        _draw_offsets(list(panels), findings, plan.has_bursts)
     _draw_taps(taps_axes, channel)
     before = np.concatenate(
         [_raw(plan, each, count) for each in plan.channels[: SHOWN_SYMBOLS // max(count, 1)]]

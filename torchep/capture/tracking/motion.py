@@ -16,6 +16,7 @@ _SLOPE_SPREAD = 0.1, 3e-3, 1e-3  # a symbol, before anything is measured
 _PRICE = 4.0  # nats that a random walk must earn
 _CLEAR_SLOPE = 8.0  # its square over its variance
 _GROUPS = 1024
+_FEWEST_FOR_REST = 128  # rows
 
 
 class Motion(NamedTuple):
@@ -64,6 +65,8 @@ def estimate_motion(
     levels += line
     state[:2] = levels[-1], state[1] + trend
     is_still = not wander.any() and state[1] ** 2 < _CLEAR_SLOPE * state[4]
+    # Few rows cannot tell a carrier offset from none, and their best guess beats zero.
+    is_still = is_still and (column != PHASE or count >= _FEWEST_FOR_REST)
     if is_still:
         levels[:] = np.average(levels, weights=information)
         levels *= abs(levels[0]) > 0.05 or column != DELAY  # The taps take up a small fixed delay.

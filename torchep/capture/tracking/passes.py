@@ -86,13 +86,17 @@ def run_pass(
     residue = np.sum(np.abs(left[:count]) ** 2, 1) + variances[:count] * model.spill
     residue *= (information[:count, GAIN] > 0) / (left.shape[1] * model.fill())
     # Soft symbols lean towards the path that they were decided on, and so show less of its error.
-    doubt = local_mean(variances[:count], 128)
+    doubt = local_mean(variances[:count] * inside[:count], 128)
     doubt[local_mean(variances[:count], 2 * model.length + 1) < 1e-9] = 0
     information = information[:count] * alphabet.efficiency(doubt)
     values = references[:count] + scores[:count] / np.where(information > 1e-9, information, np.inf)
-    arrays = [each[:count] for each in (means, variances, outputs, left)]
-    if alphabet.dimensions == 1:
-        arrays = [np.ascontiguousarray(each.real) for each in arrays]
+    means, variances, outputs, left = (
+        np.ascontiguousarray(each[:count].real if alphabet.dimensions == 1 else each[:count])
+        for each in (means, variances, outputs, left)
+    )
     inside = inside[:count]
     is_data = inside & (np.arange(count) >= len(pilots))
-    return Pass(first, path[:count], *arrays, inside, is_data, values, information, residue, states)
+    return Pass(
+        first, path[:count], means, variances, outputs, left, inside, is_data, values, information,
+        residue, states,
+    )  # fmt: skip
