@@ -5,15 +5,15 @@ A path [n, 3] gives each row of samples its phase (radians), delay (symbols) and
 
 import numpy as np
 
-from torchep.kernels.runtime import inline, kernel
+from torchep.kernels.runtime import kernel, uncounted
 
 RESOLUTION = 256  # entries of the interpolator's table between two zero crossings
 _NOISE_MEMORY, _PATTERN_MEMORY = 64, 16  # symbols
-_FASTEST_CLOCK = 0.03
-_GAIN_RANGE = 4.0  # nepers; silence would otherwise pull the gain down for ever
+FASTEST_CLOCK = 0.03
+FASTEST_GAIN = 0.02  # nepers a symbol
 
 
-@inline
+@uncounted
 def _read_row(source, table, grid, index, place, out):
     origin, period, scale, spin = grid[0], grid[1], grid[2], grid[3]
     antennas = source.shape[1]
@@ -44,7 +44,7 @@ def read_rows(source, table, grid, first, path, rows):
         _read_row(source, table, grid, first + n, path[n], rows[n])
 
 
-@inline
+@uncounted
 def _soft_symbol(z, points, precision):
     nearest = np.inf
     for point in points:
@@ -61,7 +61,7 @@ def _soft_symbol(z, points, precision):
     return mean, max(power / total - mean.real**2 - mean.imag**2, 0.0)
 
 
-@inline
+@uncounted
 def _advance(state, level_noise, slope_noise):
     """One row ahead. A state is the level, the slope, and their covariances 00, 01 and 11."""
     state[0] += state[1]
@@ -70,7 +70,7 @@ def _advance(state, level_noise, slope_noise):
     state[4] += slope_noise
 
 
-@inline
+@uncounted
 def _observe(state, value, information):
     weight = information / (1 + information * state[2])
     innovation = value - state[0]
@@ -82,7 +82,7 @@ def _observe(state, value, information):
     return innovation, weight
 
 
-@inline
+@uncounted
 def _separate_delay(slopes, overlaps):
     """Take from the delay's slope [W] what phase or gain have lately been able to imitate.
 
@@ -105,13 +105,14 @@ def _separate_delay(slopes, overlaps):
 def follow(
     source, table, grid, first, extent,
     whitener, bias, responses, forward, ramp, lead, early, split, noise, points,
-    states, wander, efficiency, steer_from, given,
+    states, wander, efficiency, gains, steer_from, given,
     path, means, variances, left, outputs, references, scores, information, inside,
 ):  # fmt: skip
     """Equalize symbol by symbol, and measure how far each row lies from its path.
 
     The symbols before `given` and the path before `steer_from` are inputs; the rest are decided,
-    and predicted by the Kalman `states`. Symbol k reaches the rows from k − `lead` on.
+    and predicted by the Kalman `states`, the gain's within `gains` [2].
+    Symbol k reaches the rows from k − `lead` on.
     A row is measured as soon as only its first `early` taps meet undecided symbols.
     `responses` [2, 3, L, W] are the white rows' derivatives in phase, delay and gain; the last are
     the taps. They and `forward` [2, D, W] vary as [0] + (ramp[0] + k·ramp[1])·[1].
@@ -123,7 +124,7 @@ def follow(
     raw = np.zeros(width // 2 if split else width, np.complex128)
     now, weights = responses[0].copy(), forward[0].copy()
     slopes, overlaps = np.zeros((3, width), np.complex128), np.zeros((3, 2))
-    level, start_gain, read, at, quadrature = 1.0, states[2, 0], 0, steer_from - 1, 0j
+    level, read, at, quadrature = 1.0, 0, steer_from - 1, 0j
     for k in range(len(means)):
         row = k - lead
         if k == 0 or (ramp[1] != 0 and k % 8 == 0):
@@ -211,28 +212,38 @@ def follow(
                 if worth > 1e-9:
                     value = references[row, p] + scores[row, p] / worth
                     _observe(states[p], value, min(worth, 1e6))
-            states[1, 1] = min(max(states[1, 1], -_FASTEST_CLOCK), _FASTEST_CLOCK)
-            states[2, 0] = min(
-                max(states[2, 0], start_gain - _GAIN_RANGE), start_gain + _GAIN_RANGE
-            )
+            states[1, 1] = min(max(states[1, 1], -FASTEST_CLOCK), FASTEST_CLOCK)
+            states[2, 1] = min(max(states[2, 1], -FASTEST_GAIN), FASTEST_GAIN)
+            states[2, 0] = min(max(states[2, 0], gains[0]), gains[1])
 
 
 @kernel
 def likelihoods(values, information, start, wanders, results):
     """For each of `wanders` [H, 2], Σ log(innovation variance) and Σ innovation², normalised."""
-    state = start.copy()
-    for h in range(len(wanders)):
-        for i in range(5):
-            state[i] = start[i]
-        logs, product, squares = 0.0, 1.0, 0.0
-        for n in range(len(values)):
-            _advance(state, wanders[h, 0], wanders[h, 1])
-            product *= 1 + information[n] * state[2]
-            if product > 1e100:
-                logs, product = logs + np.log(product), 1.0
-            innovation, weight = _observe(state, values[n], information[n])
-            squares += innovation**2 * weight
-        results[h, 0], results[h, 1] = logs + np.log(product), squares
+    count = len(wanders)
+    level, slope = np.full(count, start[0]), np.full(count, start[1])
+    p00, p01, p11 = np.full(count, start[2]), np.full(count, start[3]), np.full(count, start[4])
+    level_noise, slope_noise = wanders[:, 0].copy(), wanders[:, 1].copy()
+    logs, product, squares = np.zeros(count), np.ones(count), np.zeros(count)
+    for n in range(len(values)):
+        value, worth = values[n], information[n]
+        # `_advance` and `_observe` for all filters side by side, which vector instructions do.
+        for h in range(count):
+            spread = p00[h] + 2 * p01[h] + p11[h] + level_noise[h]
+            shared, innovation = p01[h] + p11[h], value - level[h] - slope[h]
+            growth = 1 + worth * spread
+            kept = 1 / growth
+            level[h] = value - innovation * kept
+            slope[h] += shared * worth * kept * innovation
+            p00[h], p01[h] = spread * kept, shared * kept
+            p11[h] += slope_noise[h] - shared**2 * worth * kept
+            product[h] *= growth
+            squares[h] += innovation**2 * worth * kept
+        if n % 16 == 15 or n == len(values) - 1:
+            for h in range(count):
+                logs[h], product[h] = logs[h] + np.log(product[h]), 1.0
+    for h in range(count):
+        results[h, 0], results[h, 1] = logs[h], squares[h]
 
 
 @kernel

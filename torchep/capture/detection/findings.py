@@ -17,6 +17,7 @@ from torchep.capture.tracking.tracker import Tracker
 
 TRACE = "symbol", "carrier_offset", "phase_degrees", "clock_ppm", "gain_db", "snr_db"
 _MOST_POINTS = 512
+_MOST_JITTER = 0.1  # of the noise
 SHOWN_SYMBOLS = 8192
 _CAUSES = "the signal ends, fades or is disturbed there, or the carrier or clock moves too fast"
 
@@ -32,6 +33,7 @@ class Findings:
     first_doubted: int = 2**62
     missing: int = 0  # symbols beyond the end of the recording
     expected_errors: float = 0.0
+    unsteady_errors: float = 0.0  # those of them under phase noise, whose tails are not Gaussian
     outliers: float = 0.0  # rows with more noise than a Gaussian has
     slips: int = 0
     misread_pilots: float = 0.0  # their share, where it is too high
@@ -59,10 +61,12 @@ class Findings:
             self.doubted += int(doubted.sum())
             self.first_doubted = min(self.first_doubted, first + int(doubted.argmax()))
 
-    def expect(self, llr: np.ndarray, power: np.ndarray) -> None:
+    def expect(self, llr: np.ndarray, power: np.ndarray, jitter: float) -> None:
         """Add the errors that `llr` [n, Q] expect, and the `power` [n] left unexplained."""
         doubtful = np.abs(llr[np.abs(llr).min(1) < 30]).astype(float)
-        self.expected_errors += float(-np.expm1(log_expit(doubtful).sum(1)).sum())
+        errors = float(-np.expm1(log_expit(doubtful).sum(1)).sum())
+        self.expected_errors += errors
+        self.unsteady_errors += errors * (jitter > _MOST_JITTER)
         self.outliers += int(np.sum(power > 16))
 
     def trace(self, tracker: Tracker, found: Pass, part: slice, shift: int) -> None:
@@ -104,6 +108,8 @@ class Findings:
             return None
         untrusted = self.lost + self.doubted + self.missing
         if untrusted > 2 + 0.1 * self.expected_errors:
+            return None
+        if self.unsteady_errors > 0.2 + 0.2 * self.expected_errors:
             return None
         if self.outliers > 3 + 3e-4 * self.total + 0.3 * self.expected_errors:
             return None

@@ -54,6 +54,8 @@ class Observation:
             )
             level = np.pad(level, (seen.start, len(rows) - seen.stop), "edge")
             self.weights /= np.sqrt(level.clip(0.1))
+        # A path that follows the noise hides as much of it as it adds.
+        self.weights /= np.sqrt(1 + 2 * tracker.jitter)
 
     def segments(
         self, first: int, count: int, stride: int, size: int, factors: np.ndarray | None = None

@@ -43,7 +43,7 @@ def find_signs(tracker: Tracker, found: Pass, first: int, stop: int, coded: bool
         lost |= (doubt > _HOPELESS * alphabet.spacing**2) & found.is_data[part]
 
     risks = np.zeros((len(lost), 2))
-    for column, period in ((PHASE, 2 * np.pi / alphabet.symmetry), (DELAY, 1.0)):
+    for column, period in ((PHASE, alphabet.well), (DELAY, 1.0)):
         motion = tracker.motions[column]
         if motion.information:
             # The variances end at the tracker's last row.

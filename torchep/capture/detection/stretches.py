@@ -20,6 +20,9 @@ _Result = TypeVar("_Result")
 Asking = Generator[Request, Reading, _Result]
 
 _MOST_READINGS = 4
+# How far the receiver's symbols may lie from the equalizer's, in squared spacings, before they are
+# learnt from: at first, and at most once that has proved to be in vain.
+_HARMLESS = 0.003, 0.02
 _SURE = 20.0  # an LLR
 _WORTH_ANOTHER = 0.01  # the share by which the noise must fall
 
@@ -54,6 +57,7 @@ class Stretches:
         self.trust = Trust(tracker.alphabet.symmetry, self.done)
         self._recurrences = Recurrences(tracker.pilots, tracker.alphabet)
         self._code_allows_turns: bool | None = None
+        self._harmless = _HARMLESS[0]
 
     def measure(self, stop: int, is_last: bool) -> Pass:
         """A pass that covers the symbols up to `stop` and their margin."""
@@ -73,20 +77,18 @@ class Stretches:
             was_sure = tracker.doubt(self.done) < 1e-4
             stretch = yield from self._ask(stop, found, Observation(tracker, found, nonlinear))
             moved = np.abs(tracker.means[self.done - tracker.base :] - before) ** 2
-            agrees = not len(moved) or moved.mean() < 0.003 * tracker.alphabet.spacing**2
+            disagreement = moved.sum() / (max(len(moved), 1) * tracker.alphabet.spacing**2)
             failed = bool(self.frame) and not stretch.reading.converged.all()
-            if (
-                agrees
-                and not failed
-                and (was_sure or not is_new)
-                and (was_sure or stretch.observation.is_linear)
-            ):
+            is_settled = was_sure or (not is_new and stretch.observation.is_linear)
+            if disagreement < self._harmless and is_settled and not failed:
                 return stretch
             change = 0.0 if stretch.observation.is_linear else 1.0
             if learns:
                 tracker.measure()
                 change += tracker.smooth() + tracker.refit_if_due(is_new)
             found = self.measure(stop, is_last)
+            if learns and change < _WORTH_ANOTHER:
+                self._harmless = float(np.clip(1.5 * disagreement, self._harmless, _HARMLESS[1]))
             if not left or change < _WORTH_ANOTHER or (self.frame and not failed):
                 break
         return stretch._replace(found=found)
@@ -164,9 +166,8 @@ class Stretches:
             lost = signs.lost | stretch.broken[:count]
             trusted &= inside & ~lost
             findings.count(self.shift + first, lost[:sent], trusted[:sent], inside[:sent])
-            findings.expect(
-                stretch.llr[:count][:sent][inside[:sent]], stretch.observation.power[part]
-            )
+            llr = stretch.llr[:count][:sent][inside[:sent]]
+            findings.expect(llr, stretch.observation.power[part], tracker.jitter)
             trusted[sent:] = False
         findings.trace(tracker, found, part, self.shift + found.first)
         trust.hold(first, self.shared.reader.part(stretch.llr[:count], trusted, frames))

@@ -28,6 +28,10 @@ class Alphabet:
         rings = np.unique(np.abs(self.points).round(3), return_counts=True)[1]
         orders = range(int(rings[-1]), 0, -1) if self.dimensions == 2 else (2, 1)
         self.symmetry = next(order for order in orders if self._repeats(2 * np.pi / order))
+        # The width in phase of the well that holds a loop. QAM's ends long before the next turn.
+        self.well = 2 * np.pi / self.symmetry
+        if self.dimensions == 2:
+            self.well = min(self.well, 1.8 * self.spacing / float(np.abs(self.points).max()))
 
     def _repeats(self, angle: float) -> bool:
         distances = self._tree.query(_plane(self.points * np.exp(1j * angle)))[0]

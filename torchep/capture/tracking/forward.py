@@ -14,6 +14,7 @@ from torchep.capture.tracking.tracker import Tracker
 # Loop gains a symbol for phase, delay and gain, on top of those that the past has shown.
 _LEAST = 2e-3, 1e-3, 1e-3
 _WIDER = (0.015, 5e-3, 5e-3), (0.06, 0.015, 0.02), (0.25, 0.03, 0.08)
+_FARTHEST_STEPS = 7.0  # nepers, of all steps in the gain together
 _PRICE = 3.0  # nats that wider loops must earn
 
 
@@ -92,6 +93,8 @@ def _across_gain_step(tracker: Tracker, loops: Loops, best: Advance, trouble: in
     if step is None:
         return best
     sample, gain = step
+    if abs(np.log(gain) + sum(np.log(by) for _, by in tracker.view.jumps)) > _FARTHEST_STEPS:
+        return best
     loops = _widened(tracker, loops, (*_WIDER[0][:2], _WIDER[1][2]))
     other = _try(tracker, best.stop, loops, tracker.view.with_jump(sample, gain))
     without = max(best.score, _try(tracker, best.stop, loops, tracker.view).score)

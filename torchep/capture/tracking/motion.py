@@ -13,6 +13,8 @@ from torchep.kernels import tracking
 
 _WIDEST = 0.6, 0.06, 0.06  # loop gains a symbol, for phase, delay and gain
 _SLOPE_SPREAD = 0.1, 3e-3, 1e-3  # a symbol, before anything is measured
+_LONGEST_STEP = np.pi, 1.0, 0.7
+_FASTEST = np.pi, tracking.FASTEST_CLOCK, tracking.FASTEST_GAIN
 _PRICE = 4.0  # nats that a random walk must earn
 _CLEAR_SLOPE = 8.0  # its square over its variance
 _GROUPS = 1024
@@ -62,8 +64,9 @@ def estimate_motion(
     if column == DELAY:  # A clock is steady, so its later rate vouches for a stretch without edges.
         start[4] = min(start[4], state[4] + count * wander[1])
         tracking.smooth(values, information, start, wander, np.empty(count), variances)
-    levels += line
-    state[:2] = levels[-1], state[1] + trend
+    # Measurements hold only near the guess; among many wrong symbols they could lead anywhere.
+    levels = np.clip(levels + line, guess - _LONGEST_STEP[column], guess + _LONGEST_STEP[column])
+    state[:2] = levels[-1], np.clip(state[1] + trend, -_FASTEST[column], _FASTEST[column])
     is_still = not wander.any() and state[1] ** 2 < _CLEAR_SLOPE * state[4]
     # Few rows cannot tell a carrier offset from none, and their best guess beats zero.
     is_still = is_still and (column != PHASE or count >= _FEWEST_FOR_REST)

@@ -16,6 +16,7 @@ class Loops(NamedTuple):
 
     states: np.ndarray  # [3, 5]
     wander: np.ndarray  # [3, 2]
+    gains: np.ndarray  # [2]: the lowest and the highest
     closed: bool = True  # or they only extrapolate
     hasty: bool = False  # they do not wait for the symbols behind faint precursors
 
@@ -78,7 +79,8 @@ def run_pass(
         model.faint_lead * loops.hasty,
         view.baseband.is_complex and alphabet.dimensions == 1,
         np.array([model.output_noise, alphabet.dimensions, model.spill, model.fill()]),
-        alphabet.points.astype(complex), states, loops.wander, efficiency, known, fixed,
+        alphabet.points.astype(complex), states, loops.wander, efficiency, loops.gains,
+        known, fixed,
         path, means[: count + model.lead], variances, left, outputs, references, scores,
         information, inside,
     )  # fmt: skip

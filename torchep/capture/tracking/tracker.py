@@ -17,6 +17,7 @@ _LEARNABLE = 0.12  # the symbols' mean variance over the points' squared spacing
 _ROWS_FOR_FINER = 1024
 _OUTLIER = 25  # times the usual power of what a row leaves unexplained
 _BY_ROW = "path", "means", "variances", "values", "information", "residue"
+_GAIN_RANGE = 5.0  # nepers; silence would otherwise pull the gain down for ever
 _SHIFT = 0.02  # symbols, for the derivative in delay
 
 
@@ -44,6 +45,7 @@ class Tracker:
         self.motions: list[Motion] = [still(column) for column in self.path.T]
         self.model: Model
         self.fitted_until = 0
+        self.gains = self.path[0, GAIN] + np.array([-_GAIN_RANGE, _GAIN_RANGE])
 
     @property
     def known(self) -> int:
@@ -54,12 +56,22 @@ class Tracker:
         states, wander = (
             np.stack(each) for each in zip(*(m[2:4] for m in self.motions), strict=True)
         )
-        return Loops(states, wander)
+        return Loops(states, wander, self.gains)
 
     @property
     def slack(self) -> float:
         """By what factor the noise could grow before one symbol in a hundred is wrong."""
         return self.alphabet.clear_noise / self.model.output_noise
+
+    @property
+    def jitter(self) -> float:
+        """What the errors of the smoothed phase add to the noise across a point, as a share."""
+        motion = self.motions[PHASE]
+        if self.alphabet.dimensions == 1 or not motion.wander.any():
+            return 0.0
+        # Smoothing halves the variance of a wandering level, and quarters that of a slope.
+        variance = np.median(motion.variances[-1024:]) / (2 if motion.wander[0] else 4)
+        return min(float(2 * variance / self.model.output_noise), 1)
 
     def columns(self, rows: np.ndarray) -> np.ndarray:
         """Real symbols are better seen in two real columns, whose noises may be correlated."""
@@ -137,6 +149,8 @@ class Tracker:
             for c in (PHASE, DELAY, GAIN)
         ]
         self.path = np.stack([motion.levels for motion in self.motions], 1)
+        self.path[:, GAIN] = self.path[:, GAIN].clip(*self.gains)
+        self.motions[GAIN].state[0] = self.path[-1, GAIN]
         return float(np.mean(np.sum(self.information * (self.path - before) ** 2, 1)))
 
     def doubt(self, first: int) -> float:
