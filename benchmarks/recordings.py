@@ -1,6 +1,6 @@
 """The figures of docs/recordings.md and docs/files.md.
 
-    python -m benchmarks.recordings simulated coded stream encoding
+    python -m benchmarks.recordings simulated coded encoding
     python -m benchmarks.recordings optical 60ghz --data FOLDER
 
 FOLDER holds signals/pon_50GBd_PAM4.mat and signals/brno60ghz_CTF2.mat.
@@ -8,8 +8,6 @@ FOLDER holds signals/pon_50GBd_PAM4.mat and signals/brno60ghz_CTF2.mat.
 
 import argparse
 import os
-import subprocess
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -134,38 +132,6 @@ def coded(_: Path) -> None:
             print(f"{pilots or 'known channel, no'} pilots: {_mean(found)} dB", flush=True)
 
 
-def stream(_: Path) -> None:
-    """Time and peak memory of the command on one and on ten million uncoded 16-QAM symbols."""
-    points = Constellation.qam(16).points.numpy()
-    with TemporaryDirectory() as folder:
-        for millions in (0.05, 1, 10):  # The first run only fills the compile cache.
-            random, count = np.random.default_rng(0), int(millions * 10**6)
-            sent = random.choice(points, count)
-            samples = record(sent, ECHOES, 18, random, samples_per_symbol=2).samples
-            samples.astype("<c8").tofile(Path(folder, "capture.cf32"))
-            np.save(Path(folder, "sent.npy"), sent.astype("c8"))
-            command = (
-                "equalize capture.cf32 --pilots sent.npy --pilot-count 2048 --truth sent.npy "
-                "--modulation 16qam --samples-per-symbol 2 --overwrite true"
-            )
-            start = time.perf_counter()
-            run = subprocess.run(
-                [sys.executable, "-c", _WITH_PEAK_MEMORY, *command.split()],
-                cwd=folder, check=True, capture_output=True, text=True,
-            )  # fmt: skip
-            lines = [
-                line for line in run.stdout.splitlines() if line.startswith(("symbol e", "Vm"))
-            ]
-            print(f"{count:,} symbols: {time.perf_counter() - start:.1f} s;", *lines, flush=True)
-
-
-# Linux's own count: `ru_maxrss` would inherit the peak of the process that made the recording.
-_WITH_PEAK_MEMORY = (
-    "from torchep.cli import main; status = main();"
-    "print(*(line for line in open('/proc/self/status') if 'VmHWM' in line)); exit(status)"
-)
-
-
 def sixty_ghz(data: Path) -> None:
     """The gain of d-bep over lmmse on the 16 measured channels: 16-QAM, float32, 64 taps."""
     channels = channels_at_60_ghz(data / "signals" / "brno60ghz_CTF2.mat")
@@ -216,7 +182,6 @@ BENCHMARKS = {
     "optical": optical,
     "simulated": simulated,
     "coded": coded,
-    "stream": stream,
     "60ghz": sixty_ghz,
     "encoding": encoding,
 }

@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import max_len_seq, resample
+from torchep.capture.pilots import scale_pilots
 
 from benchmarks.captures import record, response
 from torchep.capture import FitWarning, estimate_channel, known_channel
 from torchep.capture.channel import window
-from torchep.capture.pilots import scale_pilots
 from torchep.modulation.constellation import Constellation
 
 pytestmark = pytest.mark.filterwarnings("error")

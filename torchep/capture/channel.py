@@ -199,6 +199,15 @@ def as_columns(name: str, values: Any, branches: int) -> np.ndarray:
     return table if table.shape[1] == branches else table.T
 
 
+def tall_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left [n, a] @ right. NumPy's own threads would spin on the cores that the receiver needs."""
+    if left.size * right.size // max(len(right), 1) < 2**13:
+        return left @ right
+    dtype = np.result_type(left, right)
+    one, other = (torch.from_numpy(np.ascontiguousarray(each, dtype)) for each in (left, right))
+    return (one @ other).numpy()
+
+
 def window(values: np.ndarray, first: int, stop: int) -> np.ndarray:
     """values[first:stop] in double precision, with zeros beyond either end."""
     shape = stop - first, *values.shape[1:]

@@ -18,10 +18,12 @@ def _read_row(source, table, grid, index, place, out):
     origin, period, scale, spin = grid[0], grid[1], grid[2], grid[3]
     antennas = source.shape[1]
     step, reach = len(out) // antennas, (len(table) - 2) // RESOLUTION * scale
+    size, stride = np.exp(-place[2]) / scale, RESOLUTION / scale
     for i in range(step):
         part = (i - step // 2) / step
         time = origin + (index + place[1] + part) * period
-        turn = np.exp(complex(-place[2], -place[0] - part * spin)) / scale
+        angle = -place[0] - part * spin
+        turn = complex(size * np.cos(angle), size * np.sin(angle))
         first = max(int(np.ceil(time - reach)), 0)
         stop = min(int(np.floor(time + reach)) + 1, len(source))
         if scale == 1 and time == np.floor(time) and 0 <= time < len(source):
@@ -29,11 +31,12 @@ def _read_row(source, table, grid, index, place, out):
         for antenna in range(antennas):
             real = imag = 0.0
             for j in range(first, stop):
-                position = abs(j - time) * (RESOLUTION / scale)
-                entry = int(position)
-                weight = table[entry] + (position - entry) * (table[entry + 1] - table[entry])
-                real += weight * source[j, antenna].real
-                imag += weight * source[j, antenna].imag
+                position = abs(j - time) * stride
+                entry = np.uint64(position)  # An unsigned index is not tested for wrapping.
+                below, sample = table[entry], source[np.uint64(j), np.uint64(antenna)]
+                weight = below + (position - entry) * (table[entry + np.uint64(1)] - below)
+                real += weight * sample.real
+                imag += weight * sample.imag
             out[i * antennas + antenna] = complex(real, imag) * turn
 
 
@@ -167,9 +170,10 @@ def follow(
             cosine, sine = turn.real, turn.imag
         z = 0j
         for d in range(max(-row, 0), depth):
-            if inside[row + d]:
+            reached, tap = np.uint64(row + d), np.uint64(d)
+            if inside[reached]:
                 for w in range(width):
-                    z += weights[d, w] * left[row + d, w]
+                    z += weights[tap, w] * left[reached, w]
         unit = cosine + sine * quadrature
         outputs[k] = z * unit.conjugate() * (1 / max(unit.real**2 + unit.imag**2, 1e-2))
         if k >= given:
@@ -177,8 +181,9 @@ def follow(
             means[k], variances[k] = _soft_symbol(outputs[k], points, precision)
         along, across = means[k] * cosine, means[k] * sine
         for lag in range(max(-row, 0), length):
+            reached, tap = np.uint64(row + lag), np.uint64(lag)
             for w in range(width):
-                left[row + lag, w] -= along * now[2, lag, w] + across * now[0, lag, w]
+                left[reached, w] -= along * now[2, tap, w] + across * now[0, tap, w]
         row += early
         if not 0 <= row < len(means) - lead:
             continue
@@ -190,12 +195,14 @@ def follow(
             power /= width * fill
             level = max(level + (min(power, 8 * level) - level) / _NOISE_MEMORY, 0.25)
             scale = dimensions / max(level, power / 6)
-            for p in range(3):
-                for w in range(width):
-                    slope = 0j
-                    for lag in range(early, length):
-                        slope += now[p, lag, w] * means[k + early - lag]
-                    slopes[p, w] = slope
+            for w in range(width):
+                by_phase = by_delay = by_gain = 0j
+                for lag in range(early, length):
+                    symbol, tap = means[np.uint64(k + early - lag)], np.uint64(lag)
+                    by_phase += now[0, tap, w] * symbol
+                    by_delay += now[1, tap, w] * symbol
+                    by_gain += now[2, tap, w] * symbol
+                slopes[0, w], slopes[1, w], slopes[2, w] = by_phase, by_delay, by_gain
             _separate_delay(slopes, overlaps)
             for p in range(3):
                 score, energy = -variances[row] * spill if p == 2 else 0.0, 0.0

@@ -9,13 +9,10 @@ import torch
 from torchep.capture.channel import ChannelModel
 from torchep.capture.detection.ending import find_end
 from torchep.capture.detection.monitor import UncodedMonitor, warn_of_failed_frames
-from torchep.capture.detection.reader import MOST_TAPS_IN_BATCH, Equalized, Reader
+from torchep.capture.detection.reader import SEGMENT_SYMBOLS, Equalized, Reader, batch_size
 from torchep.capture.detection.segments import Segments, Stream, residual_power
 from torchep.checks import check_integer
 from torchep.simulation.evaluation import evaluating
-
-_SEGMENT_SYMBOLS = 1024
-_TILE = 16  # segments that a kernel takes at once
 
 
 def whole_frames(symbols: int, pilots: int, frame: int, is_given: bool) -> int:
@@ -45,7 +42,7 @@ class FixedRun:
         if symbols is not None:
             count = check_integer("symbols", symbols, 1, stream.symbols + channel.length)
         self.symbols = whole_frames(count, self.pilots, reader.frame, symbols is not None)
-        self.stride = min(max(_SEGMENT_SYMBOLS, 4 * stream.margin), 2 * _SEGMENT_SYMBOLS)
+        self.stride = min(max(SEGMENT_SYMBOLS, 4 * stream.margin), 2 * SEGMENT_SYMBOLS)
         self.stride = reader.frame or self.stride
         if end is not None:
             certain = 0 if symbols is None and reader.code is None else self.symbols
@@ -59,9 +56,8 @@ class FixedRun:
 
     def _batches(self) -> Iterator[tuple[int, Segments]]:
         size = self.stride + 2 * self.stream.margin
-        taps = (size + self.stream.channel.length) * self.stream.channel.white.taps.size
-        tiles = torch.get_num_threads() * max(1, _SEGMENT_SYMBOLS // size)
-        batch = max(min(_TILE * tiles, MOST_TAPS_IN_BATCH // taps), 1)
+        branches, length = self.stream.channel.white.taps.shape
+        batch = batch_size(branches, size + length - 1, length)
         for first in range(self.pilots, self.symbols, batch * self.stride):
             count = min(batch, -(-(self.symbols - first) // self.stride))
             yield first, self.stream.segments(first - self.stream.margin, count, self.stride, size)

@@ -10,11 +10,13 @@ from torchep.capture.detection.stretches import Asking, Shared, Stretch, Stretch
 from torchep.capture.frontend.baseband import DELAY
 from torchep.capture.frontend.power import stays_silent
 from torchep.capture.tracking.forward import Advance, advance, coast
+from torchep.capture.tracking.passes import Pass
 from torchep.capture.tracking.tracker import Tracker
 
 _YOUTH = 4096  # symbols after the pilots that wait for a model which they have taught themselves
 _LONGEST_REACH, _SHORTEST_REACH = 2**15, 64
 _HELD = 32  # symbols at the front, where the path is known from one side only
+_CALM = 0.01  # of the noise: a pass whose path was as good as that is not repeated
 _RELIABLE = 0.004  # the symbols' mean variance over the points' squared spacing
 
 _Stop = Literal["free", "cut", "last"]
@@ -28,6 +30,7 @@ class Follower:
         self.stop, self.frame = symbols, shared.reader.frame
         self.reach, self._is_young = tracker.known, True
         self._end = 0  # roughly, once `_extend` has met it
+        self._latest: Pass | None = None
 
     def run(self) -> Asking[None]:
         """Work through the burst. Its results gather in `stretches.trust`."""
@@ -37,7 +40,7 @@ class Follower:
             if kind is None:
                 yield from self._cross_gap()
                 continue
-            tracker.smooth()
+            change, model = tracker.smooth(), tracker.model
             is_reliable = tracker.doubt(stretches.done) < _RELIABLE
             if is_reliable:
                 tracker.refit_if_due(self._is_young)
@@ -50,7 +53,9 @@ class Follower:
             waits = self._is_young and kind == "free"
             stop = self._readable(kind)
             if stop > stretches.done and not (waits and is_reliable):
-                stretch = yield from stretches.read(stop, kind == "last", True, was_young)
+                is_calm = kind == "free" and change < _CALM and tracker.model is model
+                found = self._latest if is_calm and not was_young else None
+                stretch = yield from stretches.read(stop, kind == "last", True, was_young, found)
                 yield from self._close(stretch, waits, kind == "last")
             if not self._is_young:
                 kept = stretches.done - 2 * tracker.model.margin
@@ -76,7 +81,8 @@ class Follower:
         """Track on as far as the lock holds. None if it does not hold at all."""
         tracker, known = self.tracker, self.tracker.known
         horizon = self._horizon(max(self.reach // 2, 8) if known < 100 else self.reach)
-        ahead = min(horizon + _HELD, self.stop or horizon + _HELD)
+        ahead = horizon + (_HELD if self._is_young else tracker.model.margin + tracker.model.length)
+        ahead = min(ahead, self.stop or ahead)
         step = advance(
             tracker,
             min(ahead, self._recorded() + 2) if self.stop is None else ahead,
@@ -96,7 +102,7 @@ class Follower:
             self.reach = max(min(self.reach // 2, horizon - known), _SHORTEST_REACH)
         else:
             self.reach = self._next_reach(step, horizon)
-        tracker.view = step.view
+        tracker.view, self._latest = step.view, step.found
         tracker.adopt(step.found, min(horizon, step.stop))
         return kind
 

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from scipy.signal import oaconvolve
 
-from torchep.capture.channel import window
+from torchep.capture.channel import tall_product, window
 from torchep.capture.detection.ending import End, end_within, silence_is_a_message
-from torchep.capture.detection.reader import Request
+from torchep.capture.detection.reader import SEGMENT_SYMBOLS, Request
 from torchep.capture.detection.segments import Segments, cut_segments
 from torchep.capture.fitting.nonlinear import fit_distortion
 from torchep.capture.fitting.training import Training
@@ -33,14 +33,14 @@ class Observation:
         self.is_linear = distortion is None
         white, added = distortion or (white, 0)
         rotation = white.strong_branches(model.count)
-        self.y = (white.filtered(rows) - white.bias - added) @ rotation
+        self.y = tall_product(white.filtered(rows) - white.bias - added, rotation)
         self.taps = white.taps @ rotation
         self.weights = found.inside * 1.0
         if found.first == 0:  # What was sent before the pilots is not known.
             self.weights[: model.length - 1 - model.lead] = 0
 
         # The noise need not stay as it was fitted: a gain may fall, or clipping end.
-        self.power = np.mean(np.abs(found.left @ rotation) ** 2, 1)
+        self.power = np.mean(np.abs(tall_product(found.left, rotation)) ** 2, 1)
         self.power += found.variances * model.spill / rotation.shape[1]
         self.power /= model.fill(rotation)
         seen = slice(model.length, tracker.known - found.first)
@@ -89,7 +89,7 @@ class Observation:
     ) -> Request:
         """For the symbols first…stop − 1, with a prior `llr` [n, Q]: frames, or equal segments."""
         margin = self.model.margin
-        pieces = -(-(stop - first) // max(1024, 4 * margin))
+        pieces = -(-(stop - first) // max(SEGMENT_SYMBOLS, 4 * margin))
         stride = frame or 64 * -(-(stop - first) // (64 * pieces))
         count = -(-(stop - first) // stride)
         size = stride + 2 * margin

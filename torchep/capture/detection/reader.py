@@ -19,6 +19,8 @@ from torchep.simulation.evaluation import evaluating
 from torchep.tensors import CERTAIN
 
 MOST_TAPS_IN_BATCH = 2**24
+SEGMENT_SYMBOLS = 1024
+_TILE = 16  # segments that a kernel takes at once
 _FAINT = 1e-3  # a tap that tells nothing; receivers refuse a frame without any
 
 
@@ -53,6 +55,12 @@ class Reading(NamedTuple):
     converged: np.ndarray  # [B]
 
 
+def batch_size(branches: int, rows: int, length: int) -> int:
+    """The segments to read at once: enough for every thread, and few enough for the caches."""
+    tiles = torch.get_num_threads() * max(1, SEGMENT_SYMBOLS // (rows - length + 1))
+    return max(min(_TILE * tiles, MOST_TAPS_IN_BATCH // ((rows + 1) * branches * length)), 1)
+
+
 class Reader:
     """Detects segments or, with a code, decodes the frame in the middle of each."""
 
@@ -75,8 +83,14 @@ class Reader:
 
     def read(self, segments: Segments, margin: int, prior_llr: Tensor | None = None) -> Reading:
         """The LLRs of what lies between the margins, in the order in which it was sent."""
-        blind = ~segments.h.flatten(1).any(1)  # These lie beyond the end of the recording.
+        size = batch_size(*segments.h.shape[1:])
+        if len(segments.y) >= 2 * size and prior_llr is None:
+            parts = zip(*(each.split(size) for each in segments), strict=True)
+            readings = [self.read(Segments(*part), margin) for part in parts]
+            return Reading(*map(np.concatenate, zip(*readings, strict=True)))
+        blind = ~segments.y.flatten(1).any(1)  # These lie beyond the end of the recording.
         if blind.any():
+            blind &= ~segments.h.flatten(1).any(1)
             segments = segments._replace(h=segments.h + _FAINT * blind[:, None, None, None])
         with evaluating(self.receiver):
             reading = self._read(segments, margin, prior_llr)

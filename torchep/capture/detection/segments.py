@@ -40,9 +40,7 @@ class Stream:
     @property
     def symbols(self) -> int:
         """The number of symbols whose strongest tap lies in the recording."""
-        return max(
-            -((self.channel.delay - len(self.samples)) // self.channel.taps_per_symbol), 0
-        )
+        return max(-((self.channel.delay - len(self.samples)) // self.channel.taps_per_symbol), 0)
 
     @property
     def seen(self) -> int:

@@ -65,13 +65,21 @@ class Stretches:
         beyond = max(stop - tracker.known, 0) + tracker.model.margin + tracker.model.length
         return tracker.measure(beyond, closed=not is_last)
 
-    def read(self, stop: int, is_last: bool, learns: bool, is_new: bool) -> Asking[Stretch]:
+    def read(
+        self, stop: int, is_last: bool, learns: bool, is_new: bool, found: Pass | None = None
+    ) -> Asking[Stretch]:
         """Read up to `stop`; if the result improves path or model, and it `learns`, read again.
 
-        A model that `is_new` always has something to learn.
+        A model that `is_new` always has something to learn. A pass that was `found` on nearly the
+        tracker's path saves making one, if it reaches far enough.
         """
         tracker, nonlinear = self.tracker, self.shared.nonlinear
-        found = self.measure(stop, is_last)
+        if found is None or not self._covers(found, stop):
+            found = self.measure(stop, is_last)
+        else:
+            beyond = found.path[tracker.known - found.first :]
+            path = np.concatenate([tracker.path[found.first - tracker.base :], beyond])
+            found = found._replace(path=path)
         for left in reversed(range(_MOST_READINGS)):
             before = tracker.means[self.done - tracker.base :].copy()
             was_sure = tracker.doubt(self.done) < 1e-4
@@ -91,7 +99,14 @@ class Stretches:
                 self._harmless = float(np.clip(1.5 * disagreement, self._harmless, _HARMLESS[1]))
             if not left or change < _WORTH_ANOTHER or (self.frame and not failed):
                 break
-        return stretch._replace(found=found)
+        return stretch._replace(found=found) if found.first == stretch.found.first else stretch
+
+    def _covers(self, found: Pass, stop: int) -> bool:
+        model, end = self.tracker.model, found.first + len(found.path)
+        first = self.done - model.margin - model.lead - model.orders.whitening
+        return (
+            self.tracker.base <= found.first <= first and end >= stop + model.margin + model.length
+        )
 
     def _factors(self, found: Pass, more: int = 0) -> np.ndarray:
         steps = self.trust.steps(found.first, found.first + len(found.means)) + more

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from torchep.capture.channel import tall_product
 from torchep.capture.fitting.regression import Fit, Orders
 from torchep.capture.fitting.training import Training
 
@@ -26,9 +27,9 @@ class White(NamedTuple):
 
     def filtered(self, rows: np.ndarray) -> np.ndarray:
         """The whitener's output for `rows` [n, W], with the bias still in it."""
-        total = rows @ self.whitener[0]
+        total = tall_product(rows, self.whitener[0])
         for lag, part in enumerate(self.whitener[1:], 1):
-            total[lag:] += rows[:-lag] @ part
+            total[lag:] += tall_product(rows[:-lag], part)
         return total
 
     def strong_branches(self, count: int) -> np.ndarray:

@@ -40,7 +40,9 @@ def plot_recording(plan: Equalization, path: Path, title: str) -> "Figure":
 
     figure = Figure(figsize=(12, 4 if findings is None else 6.5), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    rows = figure.add_gridspec(1) if findings is None else figure.add_gridspec(2, height_ratios=[8, 5])
+    rows = (
+        figure.add_gridspec(1) if findings is None else figure.add_gridspec(2, height_ratios=[8, 5])
+    )
     taps_axes, before_axes, after_axes = figure.add_subfigure(rows[0]).subplots(1, 3)
     if findings is not None:
         panels = figure.add_subfigure(rows[1]).subplots(1, len(_CURVES))

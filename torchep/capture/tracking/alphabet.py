@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import log_expit, softmax
+from scipy.special import softmax
 
+from torchep.capture.channel import tall_product
 from torchep.kernels import tracking
 
 _CLEAR = 5.0  # the points' spacing over the noise's deviation at a symbol error rate near 1%
@@ -21,6 +22,8 @@ class Alphabet:
         self.dimensions = 2 if np.iscomplexobj(points) else 1
         self.width = len(points).bit_length() - 1
         self.bits = np.arange(len(points))[:, None] >> np.arange(self.width)[::-1] & 1
+        parts = np.ones(len(points)), self.points.real, self.points.imag, np.abs(self.points) ** 2
+        self._powers = np.stack(parts, 1)
         self._tree = KDTree(_plane(self.points))
         self.spacing = float(self._tree.query(_plane(self.points), 2)[0][:, 1].min())
         self.clear_noise = self.dimensions * (self.spacing / _CLEAR) ** 2
@@ -59,9 +62,10 @@ class Alphabet:
         doubtful = np.flatnonzero(np.abs(llr).min(1) < 12)
         for part in np.array_split(doubtful, 1 + len(doubtful) * len(self.points) // 2**20):
             odds = llr[part].clip(-50, 50).astype(float)
-            chances = np.exp(odds @ self.bits.T + log_expit(-odds).sum(1, keepdims=True))
-            means[part] = chances @ self.points
-            variances[part] = chances @ np.abs(self.points) ** 2 - np.abs(means[part]) ** 2
+            chances = np.exp(tall_product(odds, self.bits.T) - odds.clip(0).sum(1, keepdims=True))
+            total, real, imag, power = tall_product(chances, self._powers).T
+            means[part] = (real + 1j * imag if self.dimensions == 2 else real) / total
+            variances[part] = power / total - np.abs(means[part]) ** 2
         return means, variances.clip(0)
 
     def log_density(self, values: np.ndarray, noise: float) -> np.ndarray:

@@ -74,7 +74,7 @@ def _widened(tracker: Tracker, loops: Loops, gains: tuple[float, ...]) -> Loops:
 
 def _try(tracker: Tracker, stop: int, loops: Loops, view: View) -> Advance:
     model, alphabet, known = tracker.model, tracker.alphabet, tracker.known
-    first = max(known - model.margin - model.orders.whitening, tracker.base)
+    first = max(known - 2 * model.margin - model.orders.whitening, tracker.base)
     found = tracker.run(first, stop, loops, view)
     lock = judge_lock(found, slice(known - first, None), model, alphabet)
     bearable = max(2.5 * model.output_noise, alphabet.clear_noise / 2)

@@ -226,7 +226,7 @@ class Tracker:
             data = replace(data, floor=self.model.needed_floor * view.step / self.view.step)
         least = range(-1, 2) if oversampled and self.limits.longest > 2 else range(1)
         # Where no decision can go wrong, a longer channel only costs time.
-        price = 1e-4 * np.clip(self.slack / 3, 1, 10) ** 2 if fitted else 1e-3
+        price = np.clip(1e-4 * (self.slack / 3) ** 2, 3e-4, 1e-2) if fitted else 1e-3
         start = self.model.orders if fitted else Orders(least, 0)
         orders = data.choose(start, self.limits, least, price)
         if orders is None:
