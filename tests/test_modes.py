@@ -6,6 +6,8 @@ from torch.autograd import forward_ad
 
 import torchep as ep
 from tests.links import MILD, send
+from torchep.channels import FixedChannel
+from torchep.simulation import FrameGenerator
 
 QAM = ep.Constellation.qam(16)
 
@@ -34,6 +36,18 @@ def test_autocast_changes_nothing(code, name, points):
     with torch.autocast("cpu", torch.bfloat16):
         cast = receiver(*received).llr
     assert torch.equal(cast, receiver(*received).llr)
+
+
+def test_autocast_changes_nothing_with_pilots(code):
+    pam, pilots = ep.Constellation.pam(4), ep.Pilots([1.0, 1, 1, -1, -1, 1, -1] * 2)
+    frames = FrameGenerator(code, pam, FixedChannel([1, 0.3]), pilots=pilots).draw(2, 6.0)
+    options = {"turbo_iterations": 1, "decoder_iterations": 2, "backend": "torch"}
+    estimator = ep.ChannelEstimator(2, backend="torch")
+    receiver = ep.build_receiver("d-bep", code, pam, pilots=pilots, estimator=estimator, **options)
+    for given in [frames.y], [frames.y, frames.h, frames.noise_var]:
+        with torch.autocast("cpu", torch.bfloat16):
+            cast = receiver(*given).llr
+        assert torch.equal(cast, receiver(*given).llr)
 
 
 @pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
