@@ -50,7 +50,7 @@ def main() -> None:
             64,
             proakis_c,
             10,
-            19.9,
+            19.2,
             384,
         ),
         "5G rate 1/2, random taps": (half, 16, RayleighChannel(7), 5, 5.0, 2048),
