@@ -9,8 +9,9 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.thresholds import Case
+from benchmarks.thresholds import BER, Case
 from benchmarks.workload import rates, received
+from torchep.simulation import ebn0_at_ber
 
 TEN = {"turbo_iterations": 10}
 CONVOLUTIONAL, ACCUMULATE = "conv:7,5", "ra:4096"
@@ -36,11 +37,18 @@ def lists(out: Path) -> None:
 
 def exact(out: Path) -> None:
     """m-bcjr beside bcjr. On real taps its list holds every state; on turned ones an eighth."""
-    for modulation, channel, start_db in ("qpsk", "proakis-c", 6.25), ("16qam", "proakis-b", 8.25):
+    for modulation, channel, start_db in ("qpsk", "proakis-c", 6.5), ("16qam", "proakis-b", 8.25):
         for turned in False, True:
             case = Case("m-bcjr", start_db, modulation, channel, turned, frames=400)
-            start = case.around(out)[0].ebn0_db
-            case.gain_over(replace(case, name="bcjr", start_db=start), out)
+            _beside_bcjr(case, out)
+
+
+def _beside_bcjr(case: Case, out: Path) -> None:
+    start_db = case.around(out)[0].ebn0_db
+    for each in case, replace(case, name="bcjr", start_db=start_db):
+        curve = each.around(out)
+        errors = (f"{x.bit_errors} in {x.frames} frames at {x.ebn0_db} dB" for x in curve)
+        print(f"{each}: {ebn0_at_ber(curve, BER).value:.2f} dB; {', '.join(errors)}", flush=True)
 
 
 def speed(out: Path) -> None:
