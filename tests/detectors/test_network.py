@@ -98,3 +98,30 @@ def test_certain_priors_no_noise_and_empty_batches():
 def test_a_wrong_width_is_named():
     with pytest.raises(ValueError, match="width must be at least 1, got 0"):
         ep.build_receiver("n-ep", None, QAM, width=0)
+
+
+def test_the_shipped_weights_decode_where_the_untrained_network_cannot():
+    learned, qam = ep.load_receiver("n-ep-proakis-c"), ep.Constellation.qam(64)
+    assert sum(detector.passes for detector in learned.detectors) == 8
+    untrained = ep.build_receiver("n-ep", learned.code, qam, turbo_iterations=3)
+    frames = send(learned.code, qam, PROAKIS_C, 21.5, 48)
+    with torch.no_grad():
+        ours, theirs = (
+            (x(*frames.received).bits != frames.bits).any(-1) for x in (learned, untrained)
+        )
+    # McNemar's test on the frames that only one of them lost, at three standard deviations.
+    won, lost = int((theirs & ~ours).sum()), int((ours & ~theirs).sum())
+    assert won - lost > 3 * (won + lost) ** 0.5
+
+
+@pytest.mark.parametrize("doppler", [0.0, 1e-3])
+def test_the_shipped_weights_take_pilots_and_an_estimator(doppler):
+    code, qam = ep.LDPCCode.regular(240), ep.Constellation.qam(64)
+    pilots = ep.Pilots.default(12, qam, spacing=20)
+    channel = JakesChannel(2, doppler=doppler) if doppler else RayleighChannel(2)
+    frames = FrameGenerator(code, qam, channel, pilots=pilots).draw(3, 25.0)
+    options = {"pilots": pilots, "estimator": {"length": 2, "doppler": doppler}}
+    receiver = ep.load_receiver(
+        "n-ep-proakis-c", code=code, backend="torch", early_exit=False, **options
+    )
+    assert torch.equal(receiver(frames.y).bits, frames.bits)
