@@ -9,6 +9,8 @@ from torchep.kernels.runtime import kernel, uncounted
 
 RESOLUTION = 256  # entries of the interpolator's table between two zero crossings
 _NOISE_MEMORY, _PATTERN_MEMORY = 64, 16  # symbols
+# Of a usual row's information on the delay. Less comes from the fit's errors, and is biased.
+_FAINT_EDGE = 0.08
 FASTEST_CLOCK = 0.03
 FASTEST_GAIN = 0.02  # nepers a symbol
 
@@ -127,6 +129,10 @@ def follow(
     raw = np.zeros(width // 2 if split else width, np.complex128)
     now, weights = responses[0].copy(), forward[0].copy()
     slopes, overlaps = np.zeros((3, width), np.complex128), np.zeros((3, 2))
+    faint_edge = 0.0
+    for lag in range(length):
+        for w in range(width):
+            faint_edge += _FAINT_EDGE * (now[1, lag, w].real ** 2 + now[1, lag, w].imag ** 2)
     level, read, at, quadrature = 1.0, 0, steer_from - 1, 0j
     for k in range(len(means)):
         row = k - lead
@@ -210,7 +216,8 @@ def follow(
                     slope = slopes[p, w]
                     score += slope.real * left[row, w].real + slope.imag * left[row, w].imag
                     energy += slope.real**2 + slope.imag**2
-                scores[row, p], information[row, p] = score * scale, energy * scale
+                if p != 1 or energy > faint_edge:
+                    scores[row, p], information[row, p] = score * scale, energy * scale
         if row >= steer_from:
             at = row
             for p in range(3):

@@ -34,39 +34,43 @@ def least_evidence(symbols: float, pilots: np.ndarray) -> float:
 
 def find_first(baseband: Baseband, pilots: np.ndarray, quick: bool = False) -> list[Sighting]:
     """The first good sighting, since a generator may send the pilots again; then its rivals."""
-    for attempt in _attempts(baseband, pilots[:MOST_SEARCHED_PILOTS], quick):
-        found = _either_way(attempt, pilots, None)
-        if found:
-            whole = [each for each in found if each.time > -2] or found
-            best = max(whole, key=lambda each: each.evidence)
-            # Data can resemble a short preamble, but hardly as well as the preamble itself.
-            sure = 2 * least_evidence(attempt.stop, pilots) + 10
-            return [
-                each
-                for each in whole
-                if each.share >= 0.6 * best.share
-                and each.evidence >= min(0.7 * best.evidence, sure)
-            ]
-    return []
+    found, least = _search(baseband, pilots, None, quick)
+    whole = [each for each in found if each.time > -2] or found
+    if not whole:
+        return []
+    best = max(whole, key=lambda each: each.evidence)
+    # Data can resemble a short preamble, but hardly as well as the preamble itself.
+    enough = min(0.7 * best.evidence, 2 * least + 10)
+    return [each for each in whole if each.share >= 0.6 * best.share and each.evidence >= enough]
 
 
 def find_all(baseband: Baseband, pilots: np.ndarray, symbols: int) -> list[Sighting]:
     """The sightings that begin bursts of so many `symbols`, in order and without overlap."""
-    for attempt in _attempts(baseband, pilots[:MOST_SEARCHED_PILOTS], quick=False):
-        found = _either_way(
-            attempt._replace(stop=baseband.length / baseband.period), pilots, symbols
-        )
-        found = [each for each in found if each.time > -2]
-        if found:
-            sure = least_evidence(attempt.stop, pilots)
-            typical = _without_overlap(
-                [each for each in found if each.evidence > sure] or found, symbols
-            )
-            evidence, share = np.median([each[2:] for each in typical], 0)
-            least = min(0.6 * evidence, sure + 4)
-            found = [each for each in found if each.evidence > least and each.share > share / 2]
-            return _without_overlap(found, symbols)
-    return []
+    found, sure = _search(baseband, pilots, symbols, quick=False)
+    found = [each for each in found if each.time > -2]
+    if not found:
+        return []
+    typical = _without_overlap([each for each in found if each.evidence > sure] or found, symbols)
+    evidence, share = np.median([each[2:] for each in typical], 0)
+    least = min(0.6 * evidence, sure + 4)
+    found = [each for each in found if each.evidence > least and each.share > share / 2]
+    return _without_overlap(found, symbols)
+
+
+def _search(
+    baseband: Baseband, pilots: np.ndarray, burst: int | None, quick: bool
+) -> tuple[list[Sighting], float]:
+    """The sightings of the best attempt, and the evidence that chance does not reach."""
+    end = baseband.length / baseband.period
+    best, highest, least = [], 0.0, least_evidence(end, pilots)
+    for attempt in _attempts(baseband, pilots[:MOST_SEARCHED_PILOTS], quick):
+        found = _either_way(attempt._replace(stop=end) if burst else attempt, pilots, burst)
+        evidence = max((each.evidence for each in found), default=0.0)
+        if evidence > 1.3 * highest:
+            best, highest = found, evidence
+        if highest > 1.5 * least:  # A find that only just beats chance must face the others.
+            break
+    return best, least
 
 
 def _attempts(baseband: Baseband, pilots: np.ndarray, quick: bool) -> Iterator[_Attempt]:

@@ -88,8 +88,8 @@ class Reader:
             parts = zip(*(each.split(size) for each in segments), strict=True)
             readings = [self.read(Segments(*part), margin) for part in parts]
             return Reading(*map(np.concatenate, zip(*readings, strict=True)))
-        blind = ~segments.y.flatten(1).any(1)  # These lie beyond the end of the recording.
-        if blind.any():
+        blind = ~segments.h[:, 0, segments.h.shape[2] // 2].any(1)
+        if blind.any():  # Some may lie wholly beyond the end of the recording.
             blind &= ~segments.h.flatten(1).any(1)
             segments = segments._replace(h=segments.h + _FAINT * blind[:, None, None, None])
         with evaluating(self.receiver):

@@ -12,7 +12,7 @@ from torchep.capture.tracking.tracker import Tracker
 
 _BEFORE = 256  # symbols that are judged again, so that nothing hides on a seam
 _SEAM = 48  # symbols before a stretch, in which a jump could not be seen until now
-_JUMPS = 0.15, 0.08  # of the distance to the next place of lock, in phase and delay
+_PHASE_JUMP, _DELAY_JUMP = 0.15, (0.08, 0.18)  # of the distance to the next place of lock
 _BEYOND_CHANCE = 6.5  # deviations
 _HOPELESS = 0.17  # the symbols' mean variance over the points' squared spacing
 
@@ -42,6 +42,9 @@ def find_signs(tracker: Tracker, found: Pass, first: int, stop: int, coded: bool
         doubt = local_mean((found.variances * found.inside)[part], 256)
         lost |= (doubt > _HOPELESS * alphabet.spacing**2) & found.is_data[part]
 
+    # A sharp edge that drifts past the samples moves by one of them at a time.
+    sample = 1 / tracker.view.baseband.rates.samples_per_symbol
+    least = _PHASE_JUMP, float(np.clip(1.4 * sample, *_DELAY_JUMP))
     risks = np.zeros((len(lost), 2))
     for column, period in ((PHASE, alphabet.well), (DELAY, 1.0)):
         motion = tracker.motions[column]
@@ -51,11 +54,12 @@ def find_signs(tracker: Tracker, found: Pass, first: int, stop: int, coded: bool
             variances = motion.variances[rows.clip(0, len(motion.variances) - 1)] / period**2
             risks[:, column] = _slip_rate(variances, motion.information * period**2)
             values, information = (each[part, column] for each in (found.values, found.information))
+            information = information * (np.arange(len(lost)) + start < tracker.known - model.length)
             # While the symbols stay the same, a miscount makes none of them wrong.
             risks[:, column] *= (column == PHASE) | (
-                local_mean(information, 9) > 0.02 * motion.information
+                local_mean(information, 9) > 0.05 * motion.information
             )
-            jumps = _jumps(values / period, information * period**2, _JUMPS[column])
+            jumps = _jumps(values / period, information * period**2, least[column])
             jumps[first - start] |= jumps[: first - start][-_SEAM:].any()
             risks[jumps, column] = 1
     wanted = slice(first - start, stop - start)

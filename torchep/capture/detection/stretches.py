@@ -131,14 +131,14 @@ class Stretches:
                 break
             labels = alphabet.labels(found.means[part] * factors[part].conj())
             prior = _SURE * (2 * alphabet.bits[labels] - 1) * own[:, None]
-        if self.frame:  # A decoder that fails is surer than it should be.
-            odds = llr * np.where(reading.converged, 1e3, 0.5).repeat(self.frame)[:, None]
-            own &= ~reading.converged.repeat(self.frame)
+        if self.frame:  # A decoder that fails may do so for a slip, and would mislead the tracker.
+            odds, own = 1e3 * llr, ~reading.converged.repeat(self.frame)
         else:
             odds = llr = self.shared.calibration.apply(llr, tracker.model)
         means, variances = alphabet.moments(odds)
         means = np.where(own, found.means[part], means * factors[part])
-        tracker.settle(self.done, means, variances * np.abs(factors[part]) * ~own)
+        variances = np.where(own, found.variances[part], variances * np.abs(factors[part]))
+        tracker.settle(self.done, means, variances)
         return Stretch(stop, found, observation, llr, reading, broken)
 
     def _sure_feedback(self, found: Pass, part: slice) -> np.ndarray:

@@ -36,7 +36,7 @@ def describe(plan: Equalization) -> dict[str, Any]:
             "taps_per_symbol": channel.taps_per_symbol,
             "bursts": len(plan.channels),
             "carrier_offset": float(np.median(offsets["carrier_offset"] or channel.carrier_offset)),
-            "clock_ppm": float(np.median(offsets["clock_ppm"] or 1e6 * channel.clock_offset)),
+            "clock_ppm": float(np.mean(offsets["clock_ppm"] or 1e6 * channel.clock_offset)),
             "offsets": offsets,
         }
     return report

@@ -44,14 +44,17 @@ def wander_of(bandwidth: float, information: float) -> np.ndarray:
 
 
 def estimate_motion(
-    values: np.ndarray, information: np.ndarray, guess: np.ndarray, column: int
+    values: np.ndarray, information: np.ndarray, guess: np.ndarray, column: int, least: float = 0.0
 ) -> Motion:
-    """Smooth measured `values` [n], whose inverse variances are `information`, about a `guess`."""
+    """Smooth measured `values` [n], whose inverse variances are `information`, about a `guess`.
+
+    The walks are scaled to rows with at `least` so much information, however dull these are.
+    """
     count = len(values)
     if np.count_nonzero(information) < 4:
         return still(guess)
     information = information.clip(0, 1e6)
-    typical = float(information[information > 0].mean())
+    typical = max(float(information[information > 0].mean()), min(least, 1e6))
     trend = (guess[-1] - guess[0]) / (count - 1)
     line = guess[0] + trend * np.arange(count)
     values = np.where(information > 0, values - line, 0)
