@@ -43,7 +43,10 @@ def entries() -> list[Entry]:
         *(Entry(f"m-bcjr, {x.receiver.detectors[0].survivors}", LISTED, x) for x in LISTS),
         Entry("cascade", LISTED, Case("cascade", 20.25, frames=FRAMES)),
         *(Entry(f"{x.name}, {x.code.partition(':')[0]}", CODED, x) for x in CODES),
-        *(Entry(name, TRAINED, Case(name, start, frames=FRAMES)) for name, start in trained.items()),
+        *(
+            Entry(name, TRAINED, Case(name, start, frames=FRAMES))
+            for name, start in trained.items()
+        ),
     ]
 
 

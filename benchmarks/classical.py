@@ -59,7 +59,9 @@ def classical(
     )  # fmt: skip
     outputs = mimoAdaptEqualizer(samples, options, np.pad(pilots, (0, count - PILOTS))[:, None])
     if window:
-        outputs = cpr(outputs[:count], _given(alg="bps", M=len(choices), N=window, B=32, runFOE=False))
+        outputs = cpr(
+            outputs[:count], _given(alg="bps", M=len(choices), N=window, B=32, runFOE=False)
+        )
     outputs = outputs.ravel()[:count]
     known = slice(PILOTS - 200, PILOTS)
     outputs = outputs * 1j ** round(np.angle(np.vdot(outputs[known], pilots[known])) / (np.pi / 2))

@@ -123,7 +123,7 @@ def calibration(_: Path) -> None:
 
 
 def distorted(modulation: str, strength: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Samples behind a filter and an amplifier that compresses with that `strength`; the symbols."""
+    """Samples behind a filter and an amplifier that compresses so strongly; and the symbols."""
     random = np.random.default_rng(0)
     sent, is_real = random.choice(points(modulation), count), modulation.endswith("pam")
     clean = Link(300, paths=((0, 1), (1.2, 0.3)), is_real=is_real).record(sent, random)
@@ -137,7 +137,9 @@ def nonlinear(_: Path) -> None:
     for modulation, strength in product(("4pam", "16qam"), (0, 0.02, 0.04)):
         samples, sent = distorted(modulation, strength, 30_000)
         errors = [
-            decode(samples, sent, 2000, modulation, samples_per_symbol=2, nonlinear=flag).wrong.sum()
+            decode(
+                samples, sent, 2000, modulation, samples_per_symbol=2, nonlinear=flag
+            ).wrong.sum()
             for flag in (False, True)
         ]
         print(modulation, strength, *errors, flush=True)

@@ -146,7 +146,9 @@ def test_a_phase_that_wanders_20_degrees_about_its_trend():
     link = Link(24, offset=5e-3, phase=lambda time: np.radians(20) * np.sin(time / 100))
     sent, random = draw("16qam")
     outcome = faultless(link.record(sent, random), sent, 64, "16qam", **rates(link))
-    symbols, phases = (np.array(outcome.plan.findings.offsets[k]) for k in ("symbol", "phase_degrees"))
+    symbols, phases = (
+        np.array(outcome.plan.findings.offsets[k]) for k in ("symbol", "phase_degrees")
+    )
     assert np.ptp(phases - 360 * link.offset * symbols - 20 * np.sin(symbols / 100)) < 6
 
 
@@ -212,7 +214,9 @@ def test_a_wrong_rate_or_carrier_is_named_with_its_likely_value(given, message):
 
 @pytest.mark.parametrize("modulation", ["4pam", pytest.param("16qam", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("strength", "share"), [(0, 1.03), (0.04, 0.8)])
-def test_nonlinear_terms_help_a_bent_link_and_cost_a_linear_one_nothing(modulation, strength, share):
+def test_nonlinear_terms_help_a_bent_link_and_cost_a_linear_one_nothing(
+    modulation, strength, share
+):
     samples, sent = distorted(modulation, strength, 10_000)
     linear, bent = (
         decode(samples, sent, 2000, modulation, samples_per_symbol=2, nonlinear=flag).wrong.sum()

@@ -19,7 +19,9 @@ def turned_by(angle, at):
     return lambda time: angle * (time > at)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 8))])
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 8))]
+)
 def test_a_slow_carrier_offset_in_much_noise_is_followed(seed):
     random = np.random.default_rng(seed)
     sent = random.choice(points("qpsk"), 8000)

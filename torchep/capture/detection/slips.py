@@ -54,7 +54,9 @@ def find_signs(tracker: Tracker, found: Pass, first: int, stop: int, coded: bool
             variances = motion.variances[rows.clip(0, len(motion.variances) - 1)] / period**2
             risks[:, column] = _slip_rate(variances, motion.information * period**2)
             values, information = (each[part, column] for each in (found.values, found.information))
-            information = information * (np.arange(len(lost)) + start < tracker.known - model.length)
+            information = information * (
+                np.arange(len(lost)) + start < tracker.known - model.length
+            )
             # While the symbols stay the same, a miscount makes none of them wrong.
             risks[:, column] *= (column == PHASE) | (
                 local_mean(information, 9) > 0.05 * motion.information

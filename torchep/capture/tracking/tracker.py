@@ -144,7 +144,11 @@ class Tracker:
         free = baseband.is_complex, baseband.is_oversampled, True
         # What random symbols would tell of the clock. Constant ones and tones tell nothing.
         edges = np.sum(np.abs(self.model.responses[0, DELAY]) ** 2) * self.alphabet.dimensions
-        least = 0, 0.5 * edges * self.alphabet.efficiency_in_noise(self.model.output_noise)[DELAY], 0
+        least = (
+            0,
+            0.5 * edges * self.alphabet.efficiency_in_noise(self.model.output_noise)[DELAY],
+            0,
+        )
         self.motions = [
             estimate_motion(self.values[:, c], self.information[:, c], before[:, c], c, least[c])
             if free[c]
