@@ -7,15 +7,15 @@ The thresholds resume from their folder; the times are measured anew, each at it
 
 import argparse
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks.receivers import CODES, DOUBLE_EP, LISTS
-from benchmarks.thresholds import BER, Case
+from benchmarks.thresholds import Case, crossing_db
 from benchmarks.workload import rates, received
-from torchep.simulation import ebn0_at_ber
 
 FRAMES, TIMED_FRAMES = 640, 128
 # The legend, colour and marker of each group.
@@ -74,13 +74,13 @@ def draw(points: list[tuple[Entry, float, float]], path: Path) -> None:
     figure.savefig(path)
 
 
-def _label(axes, points: list[tuple[Entry, float, float]]) -> None:
+def _label(axes: Axes, points: list[tuple[Entry, float, float]]) -> None:
     """Put each label on the first side of its marker where it covers nothing."""
     taken = [line.get_window_extent() for line in axes.lines]
     sides = [(6, 0, "left"), (-6, 0, "right"), (0, 9, "center"), (0, -9, "center")]
     sides += [(6, 8, "left"), (6, -8, "left"), (-6, 8, "right"), (-6, -8, "right")]
     for entry, ebn0_db, milliseconds in points:
-        style = {"color": entry.group[1], "fontsize": 9, "va": "center"}
+        style: dict[str, Any] = {"color": entry.group[1], "fontsize": 9, "va": "center"}
         text = axes.annotate(
             entry.label, (milliseconds, ebn0_db), (0, 0), textcoords="offset points", **style
         )
@@ -100,7 +100,7 @@ def main() -> None:
     shown, needed = entries(), []
     with torch.no_grad():
         for entry in shown:
-            needed.append(ebn0_at_ber(entry.case.around(arguments.out), BER).value)
+            needed.append(crossing_db(entry.case.around(arguments.out)))
             print(f"{entry.label}: {needed[-1]:.2f} dB", flush=True)
         if arguments.plot is None:
             return

@@ -66,7 +66,8 @@ def receiver(
     """With no `guess`, the receiver that is told the channel."""
     frames, (taps, doppler, *_) = link(name, symbols), LINKS[name]
     if guess is not None:
-        options["estimator"] = ep.ChannelEstimator(**{"length": taps, "doppler": doppler} | guess)
+        assumed: dict[str, Any] = {"length": taps, "doppler": doppler, **guess}
+        options["estimator"] = ep.ChannelEstimator(**assumed)
     options |= {"pilots": frames.pilots, "time_varying": frames.channel.time_varying}
     return ep.build_receiver("d-bep", frames.code, frames.constellation, **options)
 

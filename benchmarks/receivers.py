@@ -6,12 +6,12 @@ python -m benchmarks.receivers lists speed cascade bound random exact rounds cod
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from benchmarks.thresholds import BER, Case
+from benchmarks.thresholds import Case, crossing_db
 from benchmarks.workload import rates, received
-from torchep.simulation import ebn0_at_ber
 
 TEN = {"turbo_iterations": 10}
 CONVOLUTIONAL, ACCUMULATE = "conv:7,5", "ra:4096"
@@ -48,7 +48,7 @@ def _beside_bcjr(case: Case, out: Path) -> None:
     for each in case, replace(case, name="bcjr", start_db=start_db):
         curve = each.around(out)
         errors = (f"{x.bit_errors} in {x.frames} frames at {x.ebn0_db} dB" for x in curve)
-        print(f"{each}: {ebn0_at_ber(curve, BER).value:.2f} dB; {', '.join(errors)}", flush=True)
+        print(f"{each}: {crossing_db(curve):.2f} dB; {', '.join(errors)}", flush=True)
 
 
 def speed(out: Path) -> None:
@@ -124,21 +124,22 @@ def rounds(out: Path) -> None:
     ]:
         sent = case.generator.draw(frames, ebn0_db)
         lost = ~case.receiver(sent.y, sent.h, sent.noise_var).converged
-        word = sent.word[lost, : case.generator.code.n]
+        word = sent.word[lost, : int(case.code)]
         result = case.receiver(sent.y[lost], sent.h[lost], sent.noise_var[lost], trace=True)
         print(f"{case} loses {len(word)} of {frames} frames at {ebn0_db} dB. Its detector has")
         for t, values in enumerate(result.history):
             llr = values.detector_llr[:, : word.shape[1]]
             wrong, claimed = ((llr > 0) != word).double().mean(), (-llr.abs()).sigmoid().mean()
             print(f"    {wrong:.1%} wrong at T = {t}, and claims {claimed:.1%}")
-    for remedy in [
+    remedies: list[dict[str, Any]] = [
         {},
         {"llr_clip": 20.0},
         {"decoder_iterations": 10},
         {"keep_best": True},
         {"variance_floor": 1e-2},
         {"llr_clip": 3.0},
-    ]:
+    ]
+    for remedy in remedies:
         case = Case("d-bep", frames=3000, options=TEN | remedy)
         points = case.sweep(23.75, out).rounds(case.name, 23.75)
         bers = (f"{points[t].ber.value:.1e} at T = {t}" for t in (3, 5, 10))

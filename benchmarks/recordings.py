@@ -52,8 +52,10 @@ def optical(data: Path) -> None:
     path, pam = data / "signals" / "pon_50GBd_PAM4.mat", Constellation.pam(4)
     samples, sent = (read_signal(path, variable=name) for name in ("rxSamples", "txSymbols"))
     linear, default = build_receiver("lmmse", None, pam, **STREAM), _uncoded_receiver(pam)
-    cases: list[tuple[str, TurboReceiver, dict[str, int]]] = [
+    cases: list[tuple[str, TurboReceiver, dict[str, Any]]] = [
         ("defaults", default, {}),
+        ("nonlinear", default, {"nonlinear": True}),
+        ("not tracked", default, {"track": False}),
         ("lmmse", linear, {}),
         ("no whitening", default, {"whitening_order": 0}),
         ("15 symbols, no whitening", default, {"length": 15, "whitening_order": 0}),

@@ -3,6 +3,8 @@
 python -m benchmarks.schedules
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from scipy import stats
@@ -40,19 +42,13 @@ def errors(
 
 def main() -> None:
     regular, half, fifth = ep.LDPCCode.regular(4096), nr_code(12), nr_code(42)
+    accumulate = ep.LDPCCode.repeat_accumulate(4096)
     white, proakis_c = FixedChannel([1.0]), FixedChannel.from_name("proakis-c")
     # The code, the points, the channel, T, Eb/N0 and the frames.
-    links = {
+    links: dict[str, tuple[Any, ...]] = {
         "The workload": (regular, 64, RayleighChannel(7), 5, 10.0, 4096),
         "(3,6), Proakis C": (regular, 64, proakis_c, 3, 24.0, 2048),
-        "Repeat-accumulate, Proakis C": (
-            ep.LDPCCode.repeat_accumulate(4096),
-            64,
-            proakis_c,
-            10,
-            19.2,
-            384,
-        ),
+        "Repeat-accumulate, Proakis C": (accumulate, 64, proakis_c, 10, 19.2, 384),
         "5G rate 1/2, random taps": (half, 16, RayleighChannel(7), 5, 5.0, 2048),
         "5G rate 1/2, white noise": (half, 4, white, 0, 1.2, 4096),
         "5G rate 1/5, white noise": (fifth, 4, white, 0, -0.1, 2048),

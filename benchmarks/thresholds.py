@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from torchep.channels import FixedChannel
 from torchep.receiver import TurboReceiver
 from torchep.simulation import Estimate, FrameGenerator, Results, ebn0_at_ber, run_sweep
 from torchep.simulation.gain import GainEstimate, gain_at_ber
-from torchep.simulation.options import link_options, make_channel, make_frames, make_receiver
+from torchep.simulation.options import link_options, make_frames, make_receiver
 from torchep.simulation.results import Point
 
 BER = 3e-3
@@ -45,7 +46,7 @@ class Case:
     def generator(self) -> FrameGenerator:
         channel: Any = self.channel
         if self.turned:
-            taps = make_channel(channel).taps.numpy()
+            taps = FixedChannel.from_name(channel).taps.numpy()
             channel = (taps * np.exp(0.7j * np.arange(len(taps)))).tolist()
         return make_frames({"modulation": self.modulation, "channel": channel, "code": self.code})
 
@@ -122,15 +123,23 @@ class Case:
         """Print both thresholds and their difference."""
         curves = other.around(out), self.around(out)
         gain = gain_at_ber(*curves, BER)
-        if not gain.paired:
+        if gain is None or not gain.paired:
             curves = other.closely_around(out), self.closely_around(out)
             gain = gain_at_ber(*curves, BER)
-        theirs, ours = (ebn0_at_ber(curve, BER).value for curve in curves)
+        assert gain is not None
+        theirs, ours = map(crossing_db, curves)
         print(
             f"{self} at {ours:.2f} dB, {other.name} at {theirs:.2f}: a gain of {_decibels(gain)}"
             + ("" if gain.paired else ", not paired"),
             flush=True,
         )
+
+
+def crossing_db(curve: list[Point]) -> float:
+    """The Eb/N0 at which a curve from `Case.around` reaches the BER."""
+    found = ebn0_at_ber(curve, BER)
+    assert found is not None
+    return found.value
 
 
 def _decibels(found: Estimate | GainEstimate) -> str:

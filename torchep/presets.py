@@ -112,6 +112,8 @@ def build_receiver(
     # A recipe may make the points learned, and they are then the ones to send.
     if getattr(getattr(detectors[0], "constellation", None), "learned", None) is not None:
         constellation = detectors[0].constellation  # type: ignore[attr-defined]
+    taught = dict(loop)
+    taught["trainable"] = [each for each in loop["trainable"] if each != LEARNED_POINTS]
     receiver = TurboReceiver(
         detectors,
         decoder,
@@ -122,7 +124,7 @@ def build_receiver(
         code=code,
         constellation=constellation,
         **layout,
-        **loop | {"trainable": [each for each in loop["trainable"] if each != LEARNED_POINTS]},
+        **taught,
     )
     if decoder_schedule != "flooding":
         loop["decoder_schedule"] = decoder_schedule

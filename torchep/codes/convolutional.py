@@ -80,7 +80,8 @@ class ConvolutionalCode(nn.Module):
     def of_length(cls, generators: Sequence[int], length: int, **options: Any) -> Self:
         """The code with the longest message that sends at most `length` bits."""
         length = check_integer("length", length, 1, MAX_CODE_LENGTH)
-        probe = cls(generators, 1, **options | {"termination": "zero"})
+        tailed: dict[str, Any] = {**options, "termination": "zero"}
+        probe = cls(generators, 1, **tailed)
         sent = register.check_puncturing(probe.puncturing, len(probe.generators)).sum(1)
         steps = int((np.resize(sent, length + len(sent)).cumsum() <= length).sum())
         tail = probe.memory * (options.get("termination", "zero") == "zero")

@@ -35,7 +35,7 @@ def is_ramp(column: np.ndarray, *, named: bool = False, beside: np.ndarray | Non
 def mostly_rises(column: np.ndarray) -> bool:
     """Tell whether a long column rises at nine steps in ten, and to ever new values."""
     start = column[:_INSPECTED_ROWS].real
-    rising = min(np.count_nonzero(start[1:] > start[:-1]), np.unique(start).size)
+    rising = min(int(np.count_nonzero(start[1:] > start[:-1])), np.unique(start).size)
     return len(start) >= SURE_ROWS and not np.iscomplexobj(column) and rising > 0.9 * len(start)
 
 

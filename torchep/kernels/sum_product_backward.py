@@ -49,6 +49,7 @@ def _pull_back_check(ratios: Any, gradients: Any, first: int, degree: int, work:
         gradients[first] = zero
         return
     product, rest = one, zero
+    i: Any
     for i in range(degree):
         ratio = ratios[np.uint64(first + i)]
         share = 1.0 / (1.0 + ratio)
@@ -107,6 +108,7 @@ def _pull_back_layers(
     """Likewise, with the posteriors' gradients for those of the inputs. This uses up `state`."""
     (starts, variables, _, _, _), (gradients, totals), (visiting, free) = graph, sums, room
     posteriors = state[starts[-1] :]
+    edge: Any
     # Each edge's slot takes the message to its check.
     for check in range(len(starts) - 1):
         first, degree = starts[check], starts[check + 1] - starts[check]

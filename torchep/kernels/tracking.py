@@ -3,6 +3,8 @@
 A path [n, 3] gives each row of samples its phase (radians), delay (symbols) and log gain.
 """
 
+from typing import Any
+
 import numpy as np
 
 from torchep.kernels.runtime import kernel, uncounted
@@ -16,7 +18,7 @@ FASTEST_GAIN = 0.02  # nepers a symbol
 
 
 @uncounted
-def _read_row(source, table, grid, index, place, out):
+def _read_row(source: Any, table: Any, grid: Any, index: int, place: Any, out: Any) -> None:
     origin, period, scale, spin = grid[0], grid[1], grid[2], grid[3]
     antennas = source.shape[1]
     step, reach = len(out) // antennas, (len(table) - 2) // RESOLUTION * scale
@@ -43,14 +45,14 @@ def _read_row(source, table, grid, index, place, out):
 
 
 @kernel
-def read_rows(source, table, grid, first, path, rows):
+def read_rows(source: Any, table: Any, grid: Any, first: int, path: Any, rows: Any) -> None:
     """Fill `rows` [n, step·A], of which row 0 is row `first` of the `grid`."""
     for n in range(len(rows)):
         _read_row(source, table, grid, first + n, path[n], rows[n])
 
 
 @uncounted
-def _soft_symbol(z, points, precision):
+def _soft_symbol(z: complex, points: Any, precision: float) -> tuple[complex, float]:
     nearest = np.inf
     for point in points:
         nearest = min(nearest, (z.real - point.real) ** 2 + (z.imag - point.imag) ** 2)
@@ -67,7 +69,7 @@ def _soft_symbol(z, points, precision):
 
 
 @uncounted
-def _advance(state, level_noise, slope_noise):
+def _advance(state: Any, level_noise: float, slope_noise: float) -> None:
     """One row ahead. A state is the level, the slope, and their covariances 00, 01 and 11."""
     state[0] += state[1]
     state[2] += 2 * state[3] + state[4] + level_noise
@@ -76,7 +78,7 @@ def _advance(state, level_noise, slope_noise):
 
 
 @uncounted
-def _observe(state, value, information):
+def _observe(state: Any, value: float, information: float) -> tuple[float, float]:
     weight = information / (1 + information * state[2])
     innovation = value - state[0]
     state[0] += state[2] * weight * innovation
@@ -88,7 +90,7 @@ def _observe(state, value, information):
 
 
 @uncounted
-def _separate_delay(slopes, overlaps):
+def _separate_delay(slopes: Any, overlaps: Any) -> None:
     """Take from the delay's slope [W] what phase or gain have lately been able to imitate.
 
     Symbols that form a tone show a delay only as a phase. Two loops would both claim to see it,
@@ -108,11 +110,13 @@ def _separate_delay(slopes, overlaps):
 
 @kernel
 def follow(
-    source, table, grid, first, extent,
-    whitener, bias, responses, forward, ramp, lead, early, split, noise, points,
-    states, wander, efficiency, gains, steer_from, given,
-    path, means, variances, left, outputs, references, scores, information, inside,
-):  # fmt: skip
+    source: Any, table: Any, grid: Any, first: int, extent: Any,
+    whitener: Any, bias: Any, responses: Any, forward: Any, ramp: Any,
+    lead: int, early: int, split: bool, noise: Any, points: Any,
+    states: Any, wander: Any, efficiency: Any, gains: Any, steer_from: int, given: int,
+    path: Any, means: Any, variances: Any, left: Any, outputs: Any,
+    references: Any, scores: Any, information: Any, inside: Any,
+) -> None:  # fmt: skip
     """Equalize symbol by symbol, and measure how far each row lies from its path.
 
     The symbols before `given` and the path before `steer_from` are inputs; the rest are decided,
@@ -232,7 +236,7 @@ def follow(
 
 
 @kernel
-def likelihoods(values, information, start, wanders, results):
+def likelihoods(values: Any, information: Any, start: Any, wanders: Any, results: Any) -> None:
     """For each of `wanders` [H, 2], Σ log(innovation variance) and Σ innovation², normalised."""
     count = len(wanders)
     level, slope = np.full(count, start[0]), np.full(count, start[1])
@@ -261,7 +265,9 @@ def likelihoods(values, information, start, wanders, results):
 
 
 @kernel
-def smooth(values, information, state, wander, levels, variances):
+def smooth(
+    values: Any, information: Any, state: Any, wander: Any, levels: Any, variances: Any
+) -> None:
     """The two-sided estimate of the level, and its one-sided variance. `state` ends as the last."""
     kept = np.empty((len(values), 4))
     for n in range(len(values)):
@@ -278,7 +284,7 @@ def smooth(values, information, state, wander, levels, variances):
 
 
 @kernel
-def log_mixture(values, points, precision, results):
+def log_mixture(values: Any, points: Any, precision: float, results: Any) -> None:
     """log Σ exp(−precision·|value − point|²) for each of `values`."""
     for n in range(len(values)):
         z, nearest, total = values[n], np.inf, 0.0

@@ -19,4 +19,4 @@ def room(like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
     if size < LARGE_BYTES or not like.is_cpu:
         return like.new_empty(shape)
     storage = torch.from_numpy(np.empty(size, np.uint8)).untyped_storage()
-    return like.new_empty(0).set_(storage, 0, shape)
+    return like.new_empty(0).set_(storage, 0, shape, torch.empty(shape, device="meta").stride())

@@ -76,7 +76,8 @@ def describe_interleaver(interleaver: Interleaver | None) -> str | None:
 
 
 def _describe_receiver(receiver: TurboReceiver) -> dict[str, Any]:
-    weights, is_as_described = list(receiver.parameters()), bool(receiver.settings)
+    weights: list[Tensor] = list(receiver.parameters())
+    is_as_described = bool(receiver.settings)
     if receiver.settings:
         twin = rebuild(receiver, decoder=receiver.decoder)
         # Such as running statistics, and starting values that a state dict brought.

@@ -181,8 +181,8 @@ class _Worker:
         wrong = np.packbits(decided, axis=-1) ^ np.packbits(bits, axis=-1)[:, None]
         errors, taps = np.bitwise_count(wrong).sum(axis=-1, dtype=np.int64), None
         if result.round_h is not None:
-            error, energy = tap_error(result.round_h, frames.true_h, frames.y)
-            taps = torch.cat([energy[:, None], error], 1).cpu().double().numpy()
+            misses, energy = tap_error(result.round_h, frames.true_h, frames.y)
+            taps = torch.cat([energy[:, None], misses], 1).cpu().double().numpy()
         return Outcome(errors, passes, seconds, taps)
 
 

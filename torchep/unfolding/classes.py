@@ -33,7 +33,7 @@ def make_scheduler(given: Any) -> SchedulerMaker | None:
 
 
 def _entry(option: str, given: Any) -> dict[str, Any]:
-    entry = {"class_path": given} if isinstance(given, str) else given
+    entry: Any = {"class_path": given} if isinstance(given, str) else given
     if (
         not isinstance(entry, Mapping)
         or not isinstance(entry.get("class_path"), str)
