@@ -30,6 +30,14 @@ from torchep.cli import main
 ECHO = ((0, 1), (1, 0.3j), (2, 0.1))
 CLEAR_DB = {"bpsk": 4.3, "qpsk": 8.2, "8psk": 13.5, "16qam": 15.7}  # 1% of errors in white noise
 MARGINS_DB, LINEWIDTHS = (-4, -2, 0, 4, 10), (0, 1e-4, 1e-3, 1e-2)
+# The modulation; whether the symbols overlap before they are bent; the terms; the noise.
+DISTORTIONS: dict[str, tuple[str, bool, float, complex, float]] = {
+    "square law": ("4pam", True, 0.06, 0, 0.16),
+    "square law and compression": ("4pam", True, 0.06, -0.03, 0.14),
+    "compression": ("4pam", True, 0, -0.04, 0.14),
+    "square law, little overlap": ("4pam", False, 0.06, 0, 0.25),
+    "amplifier, little overlap": ("16qam", False, 0, -0.04 - 0.04j, 0.17),
+}
 
 
 def run_measured(data: Path, name: str, folder: Path) -> dict[str, Any]:
@@ -122,27 +130,35 @@ def calibration(_: Path) -> None:
         print(modulation, rates, *promised_errors(outcome, sent, modulation).round(), flush=True)
 
 
-def distorted(modulation: str, strength: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Samples behind a filter and an amplifier that compresses so strongly; and the symbols."""
-    random = np.random.default_rng(0)
-    sent, is_real = random.choice(points(modulation), count), modulation.endswith("pam")
-    clean = Link(300, paths=((0, 1), (1.2, 0.3)), is_real=is_real).record(sent, random)
-    bent = clean * (1 - strength * np.abs(clean) ** 2 + is_real * strength * clean)
-    noise = random.normal(0, 0.2 if is_real else 0.14, (2, len(clean)))
-    return bent + noise[0] + (0 if is_real else 1j * noise[1]), sent
+def distorted(kind: str, strength: float, count: int) -> tuple[np.ndarray, np.ndarray, str]:
+    """Samples of one of the `DISTORTIONS`, at a share of its `strength`; symbols and modulation."""
+    modulation, is_dispersed, square, cube, deviation = DISTORTIONS[kind]
+    random, is_real = np.random.default_rng(0), modulation.endswith("pam")
+    sent = random.choice(points(modulation), count)
+    if is_dispersed:
+        clean = np.convolve(np.pad(sent, 50), [0.3, 1, 0.4, -0.1])
+    else:
+        clean = Link(300, paths=((0, 1), (1.2, 0.3)), is_real=is_real).record(sent, random)
+    bent = clean * (1 + strength * (square * clean + cube * np.abs(clean) ** 2))
+    noise = random.normal(0, deviation, (2, len(clean)))
+    return bent + noise[0] + (0 if is_real else 1j * noise[1]), sent, modulation
+
+
+def nonlinear_errors(kind: str, strength: float, count: int) -> list[int]:
+    """The errors after 2,000 pilots, without and with `nonlinear`."""
+    samples, sent, modulation = distorted(kind, strength, count)
+    step = round(len(samples) / count)
+    outcomes = (
+        decode(samples, sent, 2000, modulation, samples_per_symbol=step, nonlinear=flag)
+        for flag in (False, True)
+    )
+    return [int(each.wrong.sum()) for each in outcomes]
 
 
 def nonlinear(_: Path) -> None:
-    """Errors in 28,000 symbols without and with `nonlinear`, by the amplifier's compression."""
-    for modulation, strength in product(("4pam", "16qam"), (0, 0.02, 0.04)):
-        samples, sent = distorted(modulation, strength, 30_000)
-        errors = [
-            decode(
-                samples, sent, 2000, modulation, samples_per_symbol=2, nonlinear=flag
-            ).wrong.sum()
-            for flag in (False, True)
-        ]
-        print(modulation, strength, *errors, flush=True)
+    """Errors in 60,000 symbols without and with `nonlinear`, on linear and bent links."""
+    for kind in DISTORTIONS:
+        print(kind, *(nonlinear_errors(kind, strength, 62_000) for strength in (0, 1)), flush=True)
 
 
 BENCHMARKS = {each.__name__: each for each in (measured, grid, calibration, nonlinear)}

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.decoding import decode, points, uncoded_receiver
 from benchmarks.impairments import Link
-from benchmarks.tracking import distorted, run_measured
+from benchmarks.tracking import nonlinear_errors, run_measured
 from torchep import Constellation
 from torchep.capture import equalize, estimate_channel, read_signal
 
@@ -212,17 +212,22 @@ def test_a_wrong_rate_or_carrier_is_named_with_its_likely_value(given, message):
         estimate_channel(samples, sent[:128], Constellation.qam(4), **options)
 
 
-@pytest.mark.parametrize("modulation", ["4pam", pytest.param("16qam", marks=pytest.mark.slow)])
-@pytest.mark.parametrize(("strength", "share"), [(0, 1.03), (0.04, 0.8)])
-def test_nonlinear_terms_help_a_bent_link_and_cost_a_linear_one_nothing(
-    modulation, strength, share
-):
-    samples, sent = distorted(modulation, strength, 10_000)
-    linear, bent = (
-        decode(samples, sent, 2000, modulation, samples_per_symbol=2, nonlinear=flag).wrong.sum()
-        for flag in (False, True)
-    )
-    assert 10 < bent <= share * linear
+def test_nonlinear_terms_remove_a_fifth_of_the_errors_where_overlapping_symbols_are_bent():
+    linear, bent = nonlinear_errors("square law and compression", 1, 10_000)
+    assert 100 < bent <= 0.8 * linear
+
+
+@pytest.mark.parametrize(
+    ("kind", "strength"),
+    [
+        ("square law", 0),
+        pytest.param("amplifier, little overlap", 0, marks=pytest.mark.slow),
+        pytest.param("amplifier, little overlap", 1, marks=pytest.mark.slow),
+    ],
+)
+def test_nonlinear_terms_cost_nothing_where_they_have_little_to_cancel(kind, strength):
+    linear, bent = nonlinear_errors(kind, strength, 10_000)
+    assert 50 < bent <= 1.03 * linear
 
 
 @pytest.mark.slow
