@@ -14,7 +14,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import redirect_stdout
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -70,10 +70,10 @@ def measured(data: Path) -> None:
             print(name, found, f"{time.process_time() - start:.1f} s", flush=True)
 
 
-def grid_runs(step: int = 1) -> Iterator[tuple[str, Outcome | None]]:
+def grid_runs(step: int = 1, first_seed: int = 0) -> Iterator[tuple[str, Outcome | None]]:
     """Every `step`-th run of the grid; None where the pilots were not found."""
     cases = list(product(CLEAR_DB, MARGINS_DB, LINEWIDTHS, (2e-4, 0.05)))
-    for seed, (modulation, margin, linewidth, offset) in list(enumerate(cases))[::step]:
+    for seed, (modulation, margin, linewidth, offset) in list(enumerate(cases, first_seed))[::step]:
         random = np.random.default_rng(seed)
         pilots, clock = int(random.choice([32, 128])), random.choice([0, 100, -4000])
         snr_db, sent = CLEAR_DB[modulation] + margin, random.choice(points(modulation), 2000)
@@ -91,7 +91,7 @@ def grid_runs(step: int = 1) -> Iterator[tuple[str, Outcome | None]]:
 def grid(_: Path) -> None:
     """Trust over modulations, SNRs, linewidths and offsets, to far past where tracking fails."""
     counts, worst = Counter[str](), 0.0
-    for name, outcome in grid_runs():
+    for name, outcome in chain(*(grid_runs(first_seed=seed) for seed in (0, 160, 320))):
         if outcome is None:
             counts["pilots not found"] += 1
             continue

@@ -13,6 +13,7 @@ from torchep.capture.tracking.tracker import Tracker
 _BEFORE = 256  # symbols that are judged again, so that nothing hides on a seam
 _SEAM = 48  # symbols before a stretch, in which a jump could not be seen until now
 _PHASE_JUMP, _DELAY_JUMP = 0.15, (0.08, 0.18)  # of the distance to the next place of lock
+_HIDDEN_WALK = 2.0
 _BEYOND_CHANCE = 6.5  # deviations
 _HOPELESS = 0.17  # the symbols' mean variance over the points' squared spacing
 
@@ -52,6 +53,8 @@ def find_signs(tracker: Tracker, found: Pass, first: int, stop: int, coded: bool
             # The variances end at the tracker's last row.
             rows = np.arange(start, start + len(lost)) - tracker.known + len(motion.variances)
             variances = motion.variances[rows.clip(0, len(motion.variances) - 1)] / period**2
+            # Decisions hide the largest steps of a random walk, so it is faster than it seems.
+            variances = variances * (_HIDDEN_WALK if column == PHASE and motion.wander[0] else 1)
             risks[:, column] = _slip_rate(variances, motion.information * period**2)
             values, information = (each[part, column] for each in (found.values, found.information))
             information = information * (

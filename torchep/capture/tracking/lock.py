@@ -9,6 +9,7 @@ from torchep.capture.tracking.alphabet import Alphabet
 from torchep.capture.tracking.passes import Pass
 
 _ALARM = 18.0  # nats; a locked receiver gets so far about once in 10⁸ symbols
+_DOUBTED_ONSET = 5.0  # nats by which the sum may still rise by chance after the lock is gone
 _MOST_FOR, _MOST_AGAINST = 3.0, 1.5  # nats of one symbol: an impulse is no loss of lock
 
 
@@ -24,7 +25,7 @@ class Lock(NamedTuple):
 
 
 def judge_lock(found: Pass, part: slice, model: Model, alphabet: Alphabet) -> Lock:
-    """Run Page's test of a `part` of the outputs against junk, silence and a half-way turn."""
+    """Run Page's test of a `part` of the outputs against junk, silence and a free phase."""
     outputs, dimensions = found.outputs[part], alphabet.dimensions
     # However clean the model says the signal is, only errors that could change decisions count.
     noise = max(1.1 * model.output_noise, alphabet.clear_noise)
@@ -39,7 +40,9 @@ def judge_lock(found: Pass, part: slice, model: Model, alphabet: Alphabet) -> Lo
     if np.abs(alphabet.points).min() > 0.3 * alphabet.spacing:
         rivals.append(gaussian(noise))
     if dimensions == 2:
-        rivals.append(alphabet.log_density(outputs * np.exp(1j * np.pi / alphabet.symmetry), noise))
+        # A phase that runs free is half-way between two places of lock as often as at one.
+        between = alphabet.log_density(outputs * np.exp(1j * np.pi / alphabet.symmetry), noise)
+        rivals.append(np.logaddexp(locked, between) - np.log(2))
     seen = found.is_data[part]
     ratios = [np.clip(locked - rival, -_MOST_AGAINST, _MOST_FOR) * seen for rival in rivals]
     lost = np.any([_alarms(ratio) for ratio in ratios], 0)
@@ -50,11 +53,13 @@ def judge_lock(found: Pass, part: slice, model: Model, alphabet: Alphabet) -> Lo
 def _alarms(ratios: np.ndarray) -> np.ndarray:
     """The stretches over which the sum of `ratios` falls by more than the alarm's level."""
     sums = np.append(0, ratios.cumsum())
-    fallen = (np.maximum.accumulate(sums) - sums)[1:]
+    peaks = np.maximum.accumulate(sums)
+    fallen = (peaks - sums)[1:]
     lost = np.zeros(len(ratios), bool)
     if fallen.max(initial=0) > _ALARM:
         episodes = np.split(np.arange(len(ratios)), np.flatnonzero(np.diff(fallen > 0)) + 1)
         for episode in episodes:
             if fallen[episode].max() > _ALARM:
-                lost[episode[0] : episode[fallen[episode].argmax()] + 1] = True
+                began = np.searchsorted(peaks, peaks[episode[0]] - _DOUBTED_ONSET)
+                lost[began : episode[fallen[episode].argmax()] + 1] = True
     return lost
