@@ -22,4 +22,3 @@ test_frames: 0
 
 trainer:
   gradient_clip_val: 1.0
-  precision: bf16-mixed
