@@ -1,4 +1,4 @@
-"""The figures of docs/recordings.md and docs/files.md.
+"""The figures of docs/tracking.md, docs/long-channels.md and docs/files.md.
 
     python -m benchmarks.recordings simulated coded encoding
     python -m benchmarks.recordings optical 60ghz --data FOLDER

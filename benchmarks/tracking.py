@@ -1,4 +1,4 @@
-"""The figures of docs/recordings.md on drift, trust and non-linearity.
+"""The figures of docs/tracking.md on drift, trust and non-linearity.
 
     python -m benchmarks.tracking grid calibration nonlinear
     python -m benchmarks.tracking measured --data FOLDER
@@ -12,9 +12,8 @@ import json
 import os
 import time
 from collections import Counter
-from collections.abc import Iterator
 from contextlib import redirect_stdout
-from itertools import chain, product
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -29,7 +28,8 @@ from torchep.cli import main
 
 ECHO = ((0, 1), (1, 0.3j), (2, 0.1))
 CLEAR_DB = {"bpsk": 4.3, "qpsk": 8.2, "8psk": 13.5, "16qam": 15.7}  # 1% of errors in white noise
-MARGINS_DB, LINEWIDTHS = (-4, -2, 0, 4, 10), (0, 1e-4, 1e-3, 1e-2)
+# The modulation, the SNR above that, the linewidth and the carrier offset.
+GRID = list(product(CLEAR_DB, (-4, -2, 0, 4, 10), (0, 1e-4, 1e-3, 1e-2), (2e-4, 0.05)))
 # The modulation; whether the symbols overlap before they are bent; the terms; the noise.
 DISTORTIONS: dict[str, tuple[str, bool, float, complex, float]] = {
     "square law": ("4pam", True, 0.06, 0, 0.16),
@@ -70,28 +70,27 @@ def measured(data: Path) -> None:
             print(name, found, f"{time.process_time() - start:.1f} s", flush=True)
 
 
-def grid_runs(step: int = 1, first_seed: int = 0) -> Iterator[tuple[str, Outcome | None]]:
-    """Every `step`-th run of the grid; None where the pilots were not found."""
-    cases = list(product(CLEAR_DB, MARGINS_DB, LINEWIDTHS, (2e-4, 0.05)))
-    for seed, (modulation, margin, linewidth, offset) in list(enumerate(cases, first_seed))[::step]:
-        random = np.random.default_rng(seed)
-        pilots, clock = int(random.choice([32, 128])), random.choice([0, 100, -4000])
-        snr_db, sent = CLEAR_DB[modulation] + margin, random.choice(points(modulation), 2000)
-        link = Link(snr_db, paths=ECHO, offset=offset, clock_ppm=clock, linewidth=linewidth)
-        name = f"{modulation} {margin:+} dB, linewidth {linewidth}, offset {offset}, seed {seed}"
-        try:
-            samples = link.record(sent, random)
-            yield name, decode(samples, sent, pilots, modulation, samples_per_symbol=2)
-        except ValueError as error:
-            if "pilots were not found" not in str(error):
-                raise
-            yield name, None
+def grid_run(seed: int) -> tuple[str, Outcome | None]:
+    """One run of the grid, whose cases the seeds take in turn; None if the pilots are not found."""
+    modulation, margin, linewidth, offset = GRID[seed % len(GRID)]
+    random = np.random.default_rng(seed)
+    pilots, clock = int(random.choice([32, 128])), random.choice([0, 100, -4000])
+    snr_db, sent = CLEAR_DB[modulation] + margin, random.choice(points(modulation), 2000)
+    link = Link(snr_db, paths=ECHO, offset=offset, clock_ppm=clock, linewidth=linewidth)
+    name = f"{modulation} {margin:+} dB, linewidth {linewidth}, offset {offset}, seed {seed}"
+    samples = link.record(sent, random)
+    try:
+        return name, decode(samples, sent, pilots, modulation, samples_per_symbol=2)
+    except ValueError as error:
+        if "pilots were not found" not in str(error):
+            raise
+        return name, None
 
 
 def grid(_: Path) -> None:
     """Trust over modulations, SNRs, linewidths and offsets, to far past where tracking fails."""
     counts, worst = Counter[str](), 0.0
-    for name, outcome in chain(*(grid_runs(first_seed=seed) for seed in (0, 160, 320))):
+    for name, outcome in map(grid_run, range(3 * len(GRID))):
         if outcome is None:
             counts["pilots not found"] += 1
             continue

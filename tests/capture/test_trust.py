@@ -7,7 +7,7 @@ import torch
 from benchmarks.captures import record
 from benchmarks.decoding import STREAM, decode, points
 from benchmarks.impairments import Link
-from benchmarks.tracking import ECHO, grid_runs, promised_errors
+from benchmarks.tracking import ECHO, GRID, grid_run, promised_errors
 from torchep import Constellation, LDPCCode, Transmitter, build_receiver
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -34,9 +34,18 @@ def test_a_slow_carrier_offset_in_much_noise_is_followed(seed):
 
 @pytest.mark.slow
 def test_no_run_of_a_grid_past_the_limits_trusts_a_stretch_that_is_mostly_wrong():
-    outcomes = {name: outcome for name, outcome in grid_runs(step=5) if outcome is not None}
+    runs = map(grid_run, range(0, len(GRID), 5))
+    outcomes = {name: outcome for name, outcome in runs if outcome is not None}
     assert sum(outcome.wrong.mean() > 0.3 for outcome in outcomes.values()) >= 5
     assert [name for name, outcome in outcomes.items() if outcome.worst_stretch > 0.5] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [30, 38, 39, 92, 101, 118, 156])
+def test_slips_in_strong_phase_noise_are_not_trusted(seed):
+    _, outcome = grid_run(seed)
+    assert outcome.wrong.mean() > 0.1
+    assert outcome.worst_stretch < 0.5
 
 
 @pytest.mark.parametrize("fault", ["phase", "gap", "dropped samples", "another signal"])
