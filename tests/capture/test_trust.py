@@ -41,7 +41,7 @@ def test_no_run_of_a_grid_past_the_limits_trusts_a_stretch_that_is_mostly_wrong(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [30, 38, 39, 92, 101, 118, 156])
+@pytest.mark.parametrize("seed", [30, 38, 39, 92, 101, 118, 125, 156, 243, 255, 403, 422])
 def test_slips_in_strong_phase_noise_are_not_trusted(seed):
     _, outcome = grid_run(seed)
     assert outcome.wrong.mean() > 0.1

@@ -7,6 +7,7 @@ from scipy.ndimage import binary_propagation, maximum_filter1d
 
 from torchep.capture.frontend.baseband import DELAY, PHASE
 from torchep.capture.tracking.lock import judge_lock
+from torchep.capture.tracking.motion import Motion
 from torchep.capture.tracking.passes import Pass, local_mean
 from torchep.capture.tracking.tracker import Tracker
 
@@ -14,6 +15,8 @@ _BEFORE = 256  # symbols that are judged again, so that nothing hides on a seam
 _SEAM = 48  # symbols before a stretch, in which a jump could not be seen until now
 _PHASE_JUMP, _DELAY_JUMP = 0.15, (0.08, 0.18)  # of the distance to the next place of lock
 _HIDDEN_WALK = 2.0
+_MEMORIES_TO_SEE = 20  # time constants of its loop, before the likelihood finds a walk
+_FASTEST_UNSEEN = 0.03  # loop gain a symbol
 _BEYOND_CHANCE = 6.5  # deviations
 _HOPELESS = 0.17  # the symbols' mean variance over the points' squared spacing
 
@@ -53,8 +56,8 @@ def find_signs(tracker: Tracker, found: Pass, first: int, stop: int, coded: bool
             # The variances end at the tracker's last row.
             rows = np.arange(start, start + len(lost)) - tracker.known + len(motion.variances)
             variances = motion.variances[rows.clip(0, len(motion.variances) - 1)] / period**2
-            # Decisions hide the largest steps of a random walk, so it is faster than it seems.
-            variances = variances * (_HIDDEN_WALK if column == PHASE and motion.wander[0] else 1)
+            if column == PHASE:
+                variances = _with_hidden_walk(variances, motion, period)
             risks[:, column] = _slip_rate(variances, motion.information * period**2)
             values, information = (each[part, column] for each in (found.values, found.information))
             information = information * (
@@ -69,6 +72,15 @@ def find_signs(tracker: Tracker, found: Pass, first: int, stop: int, coded: bool
             risks[jumps, column] = 1
     wanted = slice(first - start, stop - start)
     return Signs(lost[wanted], risks[wanted], lock.evidence[wanted])
+
+
+def _with_hidden_walk(variances: np.ndarray, motion: Motion, period: float) -> np.ndarray:
+    """Raise the phase's `variances`, in periods, to what the rows cannot exclude."""
+    # Decisions hide the largest steps of a random walk, so it is faster than it seems.
+    variances = variances * (_HIDDEN_WALK if motion.wander[0] else 1)
+    # Where symbols say little of the phase, even a walk that slips escapes the likelihood.
+    unseen_gain = _HIDDEN_WALK * min(_MEMORIES_TO_SEE / len(motion.variances), _FASTEST_UNSEEN)
+    return np.maximum(variances, unseen_gain / (motion.information * period**2))
 
 
 def _slip_rate(variances: np.ndarray, information: float) -> np.ndarray:
