@@ -55,8 +55,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     study = Study(__doc__, arguments)
     run = study.train("cnn-proakis-c", "cnn")
     link = "--modulation", "qpsk", "--code", 4096, "--channel", "proakis-c", "--turbo-iterations", 3
-    receivers = "d-bep", entry(run, "cnn"), entry("bcjr", "bcjr", ebn0=[6.5, 6.75, 7, 7.25])
-    points = "--ebn0", 7.5, 8, 8.5, 9, 9.5, "--seed", 1
+    receivers = "d-bep", entry(run, "cnn"), "bcjr"
+    points = "--ebn0", *(6 + step / 2 for step in range(8)), "--seed", 1
     sweep = study.simulate("cnn-sweep", 400, "--receiver", *receivers, *link, *points)
     study.compare("neural-baseline", 3e-3, sweep)
 

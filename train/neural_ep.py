@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         study.compare(name, ber, study.simulate(f"{name}-sweep", frames, *options))
 
     sweep("n-ep-proakis-c", run, Link(PROAKIS_C, [23.9, 24.3], [21.9, 22.3]), 3000, 3e-3)
-    sweep("n-ep-untrained", "n-ep", Link(PROAKIS_C, [23.9, 24.3], [23.3, 23.9, 24.5]), 1000, 3e-3)
+    sweep("n-ep-untrained", "n-ep", Link(PROAKIS_C, [23.9, 24.3], [22.8, 23.3, 23.9]), 1000, 3e-3)
     for name, link in OTHER_LINKS.items():
         sweep(f"n-ep-{name}", run, link, 500, 1e-2)
 
