@@ -90,7 +90,8 @@ def grid_run(seed: int) -> tuple[str, Outcome | None]:
 def grid(_: Path) -> None:
     """Trust over modulations, SNRs, linewidths and offsets, to far past where tracking fails."""
     counts, worst = Counter[str](), 0.0
-    for name, outcome in map(grid_run, range(3 * len(GRID))):
+    # The trust rules were chosen on the seeds below these.
+    for name, outcome in map(grid_run, range(3 * len(GRID), 6 * len(GRID))):
         if outcome is None:
             counts["pilots not found"] += 1
             continue
