@@ -17,7 +17,7 @@ from benchmarks.receivers import CODES, DOUBLE_EP, LISTS
 from benchmarks.thresholds import Case, crossing_db
 from benchmarks.workload import rates, received
 
-FRAMES, TIMED_FRAMES = 640, 128
+FRAMES, TIMED_FRAMES = 2000, 128
 # The legend, colour and marker of each group.
 PLAIN = "EP and LMMSE", "#0072B2", "o"
 TRAINED = "Trained for this link", "#009E73", "^"

@@ -60,7 +60,7 @@ def links(data: Path | None) -> dict[str, Link]:
     }
     if data is not None:
         taps = channels_at_60_ghz(data / "signals" / "brno60ghz_CTF2.mat")
-        known["60 GHz"] = Link(Measured(taps), (5.2, 5.7), 512, 64)
+        known["60 GHz"] = Link(Measured(taps), (4.9, 5.3, 5.7), 512, 64)
     return known
 
 
