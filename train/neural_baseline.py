@@ -58,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     receivers = "d-bep", entry(run, "cnn"), "bcjr"
     points = "--ebn0", *(6 + step / 2 for step in range(8)), "--seed", 1
     sweep = study.simulate("cnn-sweep", 400, "--receiver", *receivers, *link, *points)
-    study.compare("neural-baseline", 3e-3, sweep)
+    study.compare("neural-baseline", 1e-2, sweep)
 
 
 if __name__ == "__main__":

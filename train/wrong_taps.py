@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     run = study.train("n-ep-wrong-taps", "n-ep-wrong-taps")
     receivers = "wary-d-bep", "d-bep", "n-ep-proakis-c", entry(run, "n-ep, trained further")
     link = "--modulation", "64qam", "--channel", "proakis-c", "--estimation-error-db", ERROR_DB
-    points = "--turbo-iterations", 3, "--ebn0", 24, 26, 28, 30, "--seed", 1
+    points = "--turbo-iterations", 3, "--ebn0", 22, 23, 24, 26, 28, 30, "--seed", 1
     sweep = study.simulate("wrong-taps-sweep", 1000, "--receiver", *receivers, *link, *points)
     study.compare("wrong-taps", 3e-2, sweep)
 
