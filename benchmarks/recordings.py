@@ -126,7 +126,8 @@ def coded(_: Path) -> None:
             ]
             y = np.stack([each.samples[:-1].reshape(-1, 2).T for each in captures], dtype="c8")
             decoded = framed(y, ECHOES.reshape(-1, 2).T, captures[0].noise_var).bits.numpy()
-        return int((decoded != bits).any(1).sum()) > 2
+        # A recording in which nothing decodes may be taken to hold a frame more or less.
+        return sum(map(np.array_equal, decoded, bits)) < 14
 
     with TemporaryDirectory() as folder:
         for pilots in (0, 2048, 512, 256):

@@ -94,10 +94,13 @@ class Stretches:
             if learns:
                 tracker.measure()
                 change += tracker.smooth() + tracker.refit_if_due(is_new)
+            again = left and change >= _WORTH_ANOTHER and (failed or not self.frame)
+            if again and failed:  # The equalizer's symbols stand in, and must follow the new path.
+                tracker.firm = self.done
             found = self.measure(stop, is_last)
             if learns and change < _WORTH_ANOTHER:
                 self._harmless = float(np.clip(1.5 * disagreement, self._harmless, _HARMLESS[1]))
-            if not left or change < _WORTH_ANOTHER or (self.frame and not failed):
+            if not again:
                 break
         return stretch._replace(found=found) if found.first == stretch.found.first else stretch
 

@@ -72,7 +72,9 @@ class TrackedRun:
         hint = ""
         if self.findings.lost > self.findings.total / 2:
             rates = self.baseband.rates
-            hint = name_differences(rates_in_spectrum(self.baseband.samples, rates), rates)
+            # The pilots have shown the carrier; echoes move the spectrum's centre away from it.
+            seen = replace(rates_in_spectrum(self.baseband.samples, rates), carrier=rates.carrier)
+            hint = name_differences(seen, rates)
         self.findings.warn(f" (the spectrum suggests {hint})" if hint else "")
 
     def _batch(self, bursts: range) -> Iterator[Equalized | None]:

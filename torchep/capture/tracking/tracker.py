@@ -18,6 +18,7 @@ _ROWS_FOR_FINER = 1024
 _OUTLIER = 25  # times the usual power of what a row leaves unexplained
 _BY_ROW = "path", "means", "variances", "values", "information", "residue"
 _GAIN_RANGE = 5.0  # nepers; silence would otherwise pull the gain down for ever
+_STABLE_SHARE = 0.5  # of the information that known symbols give
 _SHIFT = 0.02  # symbols, for the derivative in delay
 
 
@@ -45,6 +46,7 @@ class Tracker:
         self.motions: list[Motion] = [still(column) for column in self.path.T]
         self.model: Model
         self.fitted_until = 0
+        self._moved_until = 0  # The path has changed since the symbols before this were settled.
         self.gains = self.path[0, GAIN] + np.array([-_GAIN_RANGE, _GAIN_RANGE])
 
     @property
@@ -120,7 +122,13 @@ class Tracker:
     def measure(self, beyond: int = 0, closed: bool = True) -> Pass:
         """Measure every row against the present path and model, and go on for `beyond` more."""
         found = self.run(self.base, self.known + beyond, self.loops._replace(closed=closed))
+        before = self.values[: max(self._moved_until - self.base, 0)]
         self.adopt(found, self.known)
+        if len(before) and self.variances[: len(before)].any():
+            # A score is scaled up for symbols that lean towards the path. Those that lean towards
+            # an older one would overshoot, and more so each time: they keep their measurements.
+            shares = self.alphabet.efficiency(local_mean(self.variances[: len(before)], 128))
+            np.copyto(self.values[: len(before)], before, where=shares < _STABLE_SHARE)
         return found
 
     def settle(self, first: int, means: np.ndarray, variances: np.ndarray) -> None:
@@ -128,7 +136,7 @@ class Tracker:
         start, count = first - self.base, min(len(means), self.known - first)
         self.means[start : start + count] = means[:count]
         self.variances[start : start + count] = variances[:count]
-        self.firm = first + count
+        self.firm, self._moved_until = first + count, min(self._moved_until, first)
 
     def forget(self, first: int) -> None:
         """Drop the rows before `first`."""
@@ -156,6 +164,7 @@ class Tracker:
             for c in (PHASE, DELAY, GAIN)
         ]
         self.path = np.stack([motion.levels for motion in self.motions], 1)
+        self._moved_until = self.firm
         self.path[:, GAIN] = self.path[:, GAIN].clip(*self.gains)
         self.motions[GAIN].state[0] = self.path[-1, GAIN]
         return float(np.mean(np.sum(self.information * (self.path - before) ** 2, 1)))
