@@ -7,6 +7,7 @@ import torch
 from benchmarks.captures import record
 from benchmarks.decoding import STREAM, decode, points
 from benchmarks.impairments import Link
+from benchmarks.recordings import ECHOES
 from benchmarks.tracking import ECHO, GRID, grid_run, promised_errors
 from torchep import Constellation, LDPCCode, Transmitter, build_receiver
 
@@ -105,6 +106,30 @@ def test_frames_carry_the_tracker_where_decisions_alone_would_not():
     outcome = coded(link, 24, LDPCCode.regular(512))
     assert not outcome.wrong[outcome.trusted].any()
     assert outcome.trusted.mean() > 0.9
+
+
+def frames_with_echoes(seed, snr_db, count, junk=0):
+    random, code, qam = np.random.default_rng(seed), LDPCCode.regular(4096), Constellation.qam(16)
+    data = Transmitter(code, qam)(random.integers(0, 2, (count, code.k)), dtype=torch.float64)
+    sent = np.append(random.choice(points("16qam"), 256), data.numpy())
+    sent = np.append(sent, random.choice(points("16qam"), 1024 * junk))
+    samples = record(sent, ECHOES, snr_db, random, samples_per_symbol=2, lead=333).samples
+    receiver = build_receiver("d-bep", code, qam, **STREAM)
+    return decode(samples, sent, 256, "16qam", samples_per_symbol=2, receiver=receiver)
+
+
+@pytest.mark.slow
+def test_a_first_frame_that_fails_does_not_throw_the_tracker_off():
+    # Here a third of the decisions are wrong. About 3 recordings in 100 lose the lock.
+    decoded = [frames_with_echoes(seed, 7.8, 16).result.converged.sum() for seed in range(32)]
+    assert sum(count < 12 for count in decoded) <= 3
+
+
+@pytest.mark.slow
+def test_echoes_are_not_taken_for_a_wrong_carrier_once_the_pilots_are_found():
+    said = frames_with_echoes(0, 12, 2, junk=6).warnings
+    assert "none after frame 1" in said
+    assert "suggests carrier" not in said
 
 
 def test_llrs_and_the_predicted_error_rate_are_calibrated():
