@@ -18,6 +18,7 @@ from benchmarks.thresholds import Case, crossing_db
 from benchmarks.workload import rates, received
 
 FRAMES, TIMED_FRAMES = 2000, 128
+HIGHEST_DB = 27  # A receiver that needs more would crowd the others together.
 # The legend, colour and marker of each group.
 PLAIN = "EP and LMMSE", "#0072B2", "o"
 TRAINED = "Trained for this link", "#009E73", "^"
@@ -54,6 +55,12 @@ def draw(points: list[tuple[Entry, float, float]], path: Path) -> None:
     figure = Figure((8, 7), dpi=130, layout="constrained")
     axes = figure.subplots()
     handles = {}
+    points = [
+        (entry._replace(label=f"{entry.label}: ↑ {db:.1f} dB"), HIGHEST_DB, milliseconds)
+        if db > HIGHEST_DB
+        else (entry, db, milliseconds)
+        for entry, db, milliseconds in points
+    ]
     for entry, ebn0_db, milliseconds in points:
         legend, colour, marker = entry.group
         (handles[legend],) = axes.plot(milliseconds, ebn0_db, marker, color=colour, ms=5)
@@ -64,9 +71,9 @@ def draw(points: list[tuple[Entry, float, float]], path: Path) -> None:
         "64-QAM on Proakis C, 4096 bits at rate 1/2; the (3,6) code and T = 3 unless named"
     )
     axes.title.set_fontsize(11)
-    axes.set_xticks(ticks := [0.5, 1, 2, 5, 10, 20], map(str, ticks))
+    axes.set_xticks(ticks := [1, 2, 5, 10, 20], map(str, ticks))
     axes.autoscale()
-    axes.margins(x=0.2)
+    axes.margins(x=0.15)
     axes.grid(alpha=0.3)
     axes.legend(handles.values(), handles.keys(), loc="upper right")
     figure.draw_without_rendering()
@@ -75,10 +82,11 @@ def draw(points: list[tuple[Entry, float, float]], path: Path) -> None:
 
 
 def _label(axes: Axes, points: list[tuple[Entry, float, float]]) -> None:
-    """Put each label on the first side of its marker where it covers nothing."""
+    """Put each label on the first side of its marker where it covers nothing, or on a line."""
     taken = [line.get_window_extent() for line in axes.lines]
     sides = [(6, 0, "left"), (-6, 0, "right"), (0, 9, "center"), (0, -9, "center")]
     sides += [(6, 8, "left"), (6, -8, "left"), (-6, 8, "right"), (-6, -8, "right")]
+    sides += [(x, y, "left" if x > 0 else "right") for y in (14, -14, 24, -24) for x in (-22, 22)]
     for entry, ebn0_db, milliseconds in points:
         style: dict[str, Any] = {"color": entry.group[1], "fontsize": 9, "va": "center"}
         text = axes.annotate(
@@ -86,8 +94,11 @@ def _label(axes: Axes, points: list[tuple[Entry, float, float]]) -> None:
         )
         for x, y, side in sides:
             text.set(position=(x, y), ha=side)
-            if not text.get_window_extent().count_overlaps(taken):
+            if not text.get_window_extent().padded(2.5).count_overlaps(taken):
                 break
+        if abs(x) > 6:
+            line = {"arrowstyle": "-", "color": entry.group[1], "lw": 0.5, "shrinkA": 0}
+            axes.annotate("", text.xy, (x, y), textcoords="offset points", arrowprops=line)
         taken.append(text.get_window_extent())
 
 
