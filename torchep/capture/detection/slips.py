@@ -32,17 +32,23 @@ class Signs(NamedTuple):
     """Of lock, summed."""
 
 
-def find_signs(tracker: Tracker, found: Pass, first: int, stop: int, coded: bool) -> Signs:
-    """Judge the symbols first…stop − 1 of a pass along the tracker's final path."""
+def find_signs(
+    tracker: Tracker, found: Pass, first: int, stop: int, decoded: np.ndarray | None
+) -> Signs:
+    """Judge the symbols first…stop − 1 of a pass along the tracker's final path.
+
+    With a code, `decoded` says which of them lie in frames that decoded.
+    """
     alphabet, model = tracker.alphabet, tracker.model
     start = max(first - _BEFORE, found.first)
     part = slice(start - found.first, max(stop, tracker.known) - found.first)
+    wanted = slice(first - start, stop - start)
     lock = judge_lock(found, part, model, alphabet)
     # An alarm takes time. The trouble began where the errors first grew.
     worse = local_mean(lock.errors, 16) > max(2.5 * model.output_noise, alphabet.clear_noise / 4)
     lost = binary_propagation(lock.lost, mask=lock.lost | maximum_filter1d(worse, 9))
     lost = maximum_filter1d(lost, 17 + 2 * min(model.length, 16))
-    if not coded:  # Among so many errors, the lock itself can no longer be checked.
+    if decoded is None:  # Among so many errors, the lock itself can no longer be checked.
         doubt = local_mean((found.variances * found.inside)[part], 256)
         lost |= (doubt > _HOPELESS * alphabet.spacing**2) & found.is_data[part]
 
@@ -57,7 +63,11 @@ def find_signs(tracker: Tracker, found: Pass, first: int, stop: int, coded: bool
             rows = np.arange(start, start + len(lost)) - tracker.known + len(motion.variances)
             variances = motion.variances[rows.clip(0, len(motion.variances) - 1)] / period**2
             if column == PHASE:
-                variances = _with_hidden_walk(variances, motion, period)
+                is_known = np.zeros(len(lost), bool)  # Known symbols hide no walk.
+                is_known[wanted] = False if decoded is None else decoded
+                variances = np.where(
+                    is_known, variances, _with_hidden_walk(variances, motion, period)
+                )
             risks[:, column] = _slip_rate(variances, motion.information * period**2)
             values, information = (each[part, column] for each in (found.values, found.information))
             information = information * (
@@ -70,7 +80,6 @@ def find_signs(tracker: Tracker, found: Pass, first: int, stop: int, coded: bool
             jumps = _jumps(values / period, information * period**2, least[column])
             jumps[first - start] |= jumps[: first - start][-_SEAM:].any()
             risks[jumps, column] = 1
-    wanted = slice(first - start, stop - start)
     return Signs(lost[wanted], risks[wanted], lock.evidence[wanted])
 
 

@@ -166,12 +166,12 @@ class Stretches:
         tracker, trust, findings, first = self.tracker, self.trust, self.shared.findings, self.done
         found, count = stretch.found, stop - self.done
         part = slice(first - found.first, stop - found.first)
-        signs = find_signs(tracker, found, first, stop, bool(self.frame))
+        decoded = stretch.reading.converged.repeat(self.frame)[:count]
+        signs = find_signs(tracker, found, first, stop, decoded if self.frame else None)
         inside, frames = found.inside[part].copy(), None
         if self.frame:
             frames = Reading(*(each[: count // self.frame] for each in stretch.reading))
             trusted = yield from self._judge_frames(stretch, frames.converged, signs)
-            decoded = frames.converged.repeat(self.frame)
             findings.count(self.shift + first, ~decoded, trusted, inside | decoded)
             findings.converged.append(frames.converged)
         else:

@@ -101,6 +101,7 @@ class TrackedRun:
         assert start is not None
         tracker: Tracker = copy.copy(start.tracker)  # The channel can be used again.
         tracker.forget(tracker.base)
+        tracker.is_coded = bool(self.reader.frame)
         tracker.view = replace(tracker.view, baseband=self.baseband)
         if any(isinstance(each, BCJRDetector) for each in self.reader.receiver.detectors):
             longest = max(

@@ -76,7 +76,8 @@ def _try(tracker: Tracker, stop: int, loops: Loops, view: View) -> Advance:
     model, alphabet, known = tracker.model, tracker.alphabet, tracker.known
     first = max(known - 2 * model.margin - model.orders.whitening, tracker.base)
     found = tracker.run(first, stop, loops, view)
-    lock = judge_lock(found, slice(known - first, None), model, alphabet)
+    # Frames decode through the equalizer's bursts of errors; wariness would starve the loops.
+    lock = judge_lock(found, slice(known - first, None), model, alphabet, not tracker.is_coded)
     bearable = max(2.5 * model.output_noise, alphabet.clear_noise / 2)
     errors = local_mean(np.minimum(lock.errors, 4 * bearable), 96)
     lost_at, worse_at = (

@@ -24,8 +24,13 @@ class Lock(NamedTuple):
     """The squared distance to the symbol sent, in its posterior mean."""
 
 
-def judge_lock(found: Pass, part: slice, model: Model, alphabet: Alphabet) -> Lock:
-    """Run Page's test of a `part` of the outputs against junk, silence and a free phase."""
+def judge_lock(
+    found: Pass, part: slice, model: Model, alphabet: Alphabet, wary: bool = True
+) -> Lock:
+    """Run Page's test of a `part` of the outputs against junk, silence and a free phase.
+
+    A loss begins at the evidence's peak or, if `wary`, as early as it could have.
+    """
     outputs, dimensions = found.outputs[part], alphabet.dimensions
     # However clean the model says the signal is, only errors that could change decisions count.
     noise = max(1.1 * model.output_noise, alphabet.clear_noise)
@@ -45,12 +50,12 @@ def judge_lock(found: Pass, part: slice, model: Model, alphabet: Alphabet) -> Lo
         rivals.append(np.logaddexp(locked, between) - np.log(2))
     seen = found.is_data[part]
     ratios = [np.clip(locked - rival, -_MOST_AGAINST, _MOST_FOR) * seen for rival in rivals]
-    lost = np.any([_alarms(ratio) for ratio in ratios], 0)
+    lost = np.any([_alarms(ratio, wary * _DOUBTED_ONSET) for ratio in ratios], 0)
     errors = (np.abs(outputs - found.means[part]) ** 2 + found.variances[part]) * seen
     return Lock(ratios[0].cumsum(), lost, errors)
 
 
-def _alarms(ratios: np.ndarray) -> np.ndarray:
+def _alarms(ratios: np.ndarray, onset: float) -> np.ndarray:
     """The stretches over which the sum of `ratios` falls by more than the alarm's level."""
     sums = np.append(0, ratios.cumsum())
     peaks = np.maximum.accumulate(sums)
@@ -60,6 +65,6 @@ def _alarms(ratios: np.ndarray) -> np.ndarray:
         episodes = np.split(np.arange(len(ratios)), np.flatnonzero(np.diff(fallen > 0)) + 1)
         for episode in episodes:
             if fallen[episode].max() > _ALARM:
-                began = np.searchsorted(peaks, peaks[episode[0]] - _DOUBTED_ONSET)
+                began = np.searchsorted(peaks, peaks[episode[0]] - onset)
                 lost[began : episode[fallen[episode].argmax()] + 1] = True
     return lost

@@ -39,6 +39,7 @@ class Tracker:
     variances: np.ndarray
     firm: int
     base: int = 0
+    is_coded: bool = False
 
     def __post_init__(self) -> None:
         self.values, self.information = self.path.copy(), np.zeros_like(self.path)
