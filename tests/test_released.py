@@ -15,6 +15,7 @@ from torchep.simulation import load_results, run_sweep
 DATA = Path(__file__).parent / "data"
 
 
+@pytest.mark.slow
 def test_a_half_finished_sweep_of_every_kind_of_receiver_goes_on(tmp_path):
     shutil.copy(DATA / "results-v1-every-receiver.json", tmp_path / "results.json")
     resumed = run_sweep(LINK, lineup(), 3, frames=9, out=tmp_path).tallies

@@ -271,6 +271,7 @@ def test_a_shipped_receiver_has_the_long_code_and_names_no_path(name):
     assert "/" not in repr(torch.load(file, weights_only=True)["metadata"])
 
 
+@pytest.mark.slow
 def test_the_shipped_proakis_c_receiver_beats_the_papers_values():
     learned = ep.load_receiver("d-bep-proakis-c")
     assert len(learned.detectors) == 4

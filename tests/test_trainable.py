@@ -32,6 +32,7 @@ def test_making_values_trainable_changes_no_output(name, shared, code, backend):
         assert torch.equal(learned(*frames.received).llr, fixed(*frames.received).llr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["d-bep", "d-ksep", "d-fep", "s-ep2"])
 def test_every_value_gets_a_gradient_and_acts_alike_on_the_kernels(name, code):
     frames = send(code, QAM, PROAKIS_C, 22, 4, dtype=torch.float64)
@@ -46,6 +47,7 @@ def test_every_value_gets_a_gradient_and_acts_alike_on_the_kernels(name, code):
         torch.testing.assert_close(receiver(*frames.received).llr, llr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["d-bep", "d-ksep", "d-fep", "bp-ep", "s-ep"])
 def test_gradients_are_finite_from_0_to_60_db(name, code):
     # The high end saturates the priors, and the low end makes negative variances.

@@ -23,6 +23,7 @@ def bursts(count, pilots, gaps):
     return sent, LINK.record(np.concatenate(parts), random), starts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pilots", "gaps"), [(13, 0), (26, 300)])
 def test_every_burst_is_found_and_they_are_read_as_a_batch(pilots, gaps):
     sent, samples, starts = bursts(6, pilots, gaps)

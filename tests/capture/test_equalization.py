@@ -109,6 +109,7 @@ def test_noise_with_a_singular_covariance_loses_under_half_a_decibel():
     assert 50 < max(errors(16, brick_wall), errors(16, matched)) < errors(15.5, np.copy)
 
 
+@pytest.mark.slow
 def test_llrs_are_calibrated():
     """The linear equalizer adds no overconfidence of its own, so this tests the model."""
     sent, capture = link(QAM, ECHOES, 17.5, 20_000, samples_per_symbol=2, colour=0.5)
@@ -121,6 +122,7 @@ def test_llrs_are_calibrated():
     assert wrong.sum() == pytest.approx(promised, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in RECEIVER_NAMES if name != "fd-ep"])
 def test_every_receiver_decodes_frames_back_to_back(name):
     code, taps, psk = LDPCCode.regular(200), np.array([0.4, 1, 0.6j]), Constellation.psk(8)

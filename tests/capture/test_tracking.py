@@ -43,6 +43,7 @@ def from_bytes(values, modulation, count):
     return points(modulation)[bits @ (1 << np.arange(width)[::-1])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("modulation", "link"),
     [
@@ -110,6 +111,7 @@ def test_what_comes_before_the_preamble_and_silence_after_the_end(before):
     assert len(outcome.result.symbols) == 800
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     ("modulation", "link"),
@@ -127,6 +129,7 @@ def test_an_image_has_runs_of_one_byte_and_a_mean(modulation, link, seed):
     faultless(link.record(sent, random), sent, 128, modulation, **rates(link))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("byte", [0x00, 0x1E, 0x33])
 def test_one_repeated_byte(byte):
     link, (sent, random) = Link(20, 4, offset=3e-3, clock_ppm=30), draw("qpsk", 2500)
@@ -134,6 +137,7 @@ def test_one_repeated_byte(byte):
     faultless(link.record(sent, random), sent, 64, "qpsk", **rates(link))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step_at", "limit"), [(100, 0.6), (700, 0.8), (700, 0.45)])
 def test_clipping_and_then_a_gain_step_of_9_db(step_at, limit):
     link = Link(30, 4, offset=2e-3, gain_db=lambda time: -9.0 * (time > step_at))
@@ -192,6 +196,7 @@ def test_a_channel_can_be_pickled_and_used_twice():
     assert np.array_equal(again.llr, first.result.llr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("given", "message"),
     [
@@ -212,11 +217,13 @@ def test_a_wrong_rate_or_carrier_is_named_with_its_likely_value(given, message):
         estimate_channel(samples, sent[:128], Constellation.qam(4), **options)
 
 
+@pytest.mark.slow
 def test_nonlinear_terms_remove_a_fifth_of_the_errors_where_overlapping_symbols_are_bent():
     linear, bent = nonlinear_errors("square law and compression", 1, 10_000)
     assert 100 < bent <= 0.8 * linear
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "strength"),
     [

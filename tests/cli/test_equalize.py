@@ -74,6 +74,7 @@ def test_the_saved_configuration_repeats_the_run_and_nothing_is_overwritten(caps
     assert read("received.equalized.npz")["report"]["receiver"] == "lmmse"
 
 
+@pytest.mark.slow
 def test_a_coded_sigmf_recording_decodes_within_half_a_decibel():
     """On the same frames and noise, against the receiver that is given the channel."""
     code, random = LDPCCode.regular(1024), np.random.default_rng(0)

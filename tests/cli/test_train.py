@@ -182,6 +182,7 @@ def test_folders_that_belong_to_others_are_left_alone(run, capsys, monkeypatch):
     assert "another training run is running" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_it_runs_without_a_file_a_folder_or_a_range(run):
     brief = "--steps 1 --validation-frames 4 --test-frames 0 --code none --symbols 4000"
     link = "--modulation bpsk --channel awgn --batch-size 1"

@@ -210,6 +210,7 @@ def test_fuzzed_bytes(tmp_path_factory, name, edits):
     assert_code_or_clear_error(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n", "k", "sent"),
     [

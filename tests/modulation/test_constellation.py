@@ -73,6 +73,7 @@ def test_uncoded_error_rate_on_a_flat_channel(name, ebn0_db, expected):
     assert abs(measured - expected) < 4 * (expected / frames.bits.numel()) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "h"),
     [("4pam", MILD.real), ("16qam", MILD), ("4pam", MILD), ("bpsk", torch.tensor([0.6 + 0.8j]))],

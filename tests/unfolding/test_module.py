@@ -108,6 +108,7 @@ def test_a_users_trainer_matches_a_plain_loop_and_logs_it(tmp_path, accumulated)
     assert "validation/ber_untrained" in next(tmp_path.rglob("metrics.csv")).read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["d-bep", "d-fep", "d-ksep", "s-ep"])
 def test_every_equalizer_lowers_its_loss_on_other_frames(name):
     pam, channel = ep.Constellation.pam(4), FixedChannel.from_name("proakis-b")
