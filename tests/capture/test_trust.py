@@ -45,8 +45,8 @@ def test_no_run_of_a_grid_past_the_limits_trusts_a_stretch_that_is_mostly_wrong(
 def test_slips_in_strong_phase_noise_are_not_trusted():
     seeds = 30, 38, 39, 92, 101, 118, 125, 156, 243, 255, 403, 422
     outcomes = dict(map(grid_run, seeds))
-    # Whether a run slips at all turns on small things, but the test needs most of them to.
-    assert sum(outcome.wrong.mean() > 0.1 for outcome in outcomes.values()) >= 9
+    # The test needs slips. Only seed 38 has none.
+    assert sum(outcome.wrong.mean() > 0.1 for outcome in outcomes.values()) >= 11
     assert [name for name, outcome in outcomes.items() if outcome.worst_stretch >= 0.5] == []
 
 
